@@ -1,0 +1,74 @@
+"""Threads, worker processes and progress bars."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
+from functools import cache
+from typing import Any, TypeVar
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+QUIET_SECONDS = 2.0
+_active_bar: ContextVar[Any] = ContextVar("progress bar", default=None)
+
+
+@cache
+def _thread_controller() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """Hold BLAS to one thread, so that sums round alike in serial and parallel runs."""
+    return _thread_controller().limit(limits=1, user_api="blas")
+
+
+@contextmanager
+def progress(disp: bool | str, label: str, total: int | None = None) -> Iterator[Any]:
+    """Show a bar on stderr: always, never, or ("auto") once the work has proved long."""
+    bar = None
+    if disp:
+        from tqdm.auto import tqdm
+
+        delay = QUIET_SECONDS if disp == "auto" else 0
+        unit = " steps" if total is None else " fits"
+        bar = tqdm(desc=label, total=total, delay=delay, leave=False, unit=unit)
+    token = _active_bar.set(bar if total is None else None)
+    try:
+        yield bar
+    finally:
+        _active_bar.reset(token)
+        if bar is not None:
+            bar.close()
+
+
+def tick() -> None:
+    """Count one solver step on the open bar, if there is one."""
+    if (bar := _active_bar.get()) is not None:
+        bar.update()
+
+
+def announce(stage: str) -> None:
+    """Name the current stage on the open bar, if there is one."""
+    if (bar := _active_bar.get()) is not None:
+        bar.set_description(stage, refresh=False)
+
+
+def _on_one_thread(task: Callable[[Item], Outcome], item: Item) -> Outcome:
+    with one_blas_thread():
+        return task(item)
+
+
+def run_all(
+    task: Callable[[Item], Outcome], items: Sequence[Item], n_jobs: int | None
+) -> Iterable[Outcome]:
+    """Yield `task(item)` in order, through joblib's active back end unless `n_jobs` is 1."""
+    if n_jobs == 1 or len(items) < 2:
+        return (_on_one_thread(task, item) for item in items)
+    from joblib import Parallel, delayed
+
+    return Parallel(n_jobs, return_as="generator")(
+        delayed(_on_one_thread)(task, item) for item in items
+    )

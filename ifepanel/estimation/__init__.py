@@ -1,0 +1,1 @@
+"""First step, rank, second step and the factor linear algebra. Arrays only."""

@@ -1,0 +1,126 @@
+"""The Hessian in the effects: block diagonal on each side, coupled through one cell matrix."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ifepanel._typing import Array, Matrix
+from ifepanel.estimation.layout import Layout
+from ifepanel.estimation.point import Point
+
+_WIDE = 30  # beyond this many column pairs it is cheaper to pass through the cells
+_JITTER = 1e-11
+
+
+def outer_rows(left: Array, right: Array) -> Array:
+    """Return the flattened outer product of each row of `left` with that of `right`."""
+    return (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
+
+
+def gram_blocks(matrix: Matrix, point: Point) -> tuple[Array, Array]:
+    """Return Σ_t m f f' for each entity and Σ_i m λ λ' for each period."""
+
+    def side(cells: Matrix, design: Array) -> Array:
+        width = design.shape[1]
+        return (cells @ outer_rows(design, design)).reshape(cells.shape[0], width, width)
+
+    return side(matrix, point.period_design), side(matrix.T, point.entity_design)
+
+
+def add_ridge(blocks: tuple[Array, Array], rank: int, ridge: float) -> tuple[Array, Array]:
+    by_entity, by_period = (
+        side + np.diag(ridge * (np.arange(side.shape[1]) < rank)) for side in blocks
+    )
+    return by_entity, by_period
+
+
+def invert_blocks(blocks: Array) -> Array:
+    """Invert positive semidefinite blocks; a jitter that ignores units guards singular ones."""
+    width = blocks.shape[1]
+    diagonal = np.abs(np.einsum("nkk->nk", blocks))
+    if not blocks.size:
+        return blocks
+    guard = _JITTER * diagonal + 1e-18 * diagonal.mean(axis=0) + 1e-150
+    return np.linalg.inv(blocks + guard[:, :, None] * np.eye(width))
+
+
+class EffectsHessian:
+    """Acts on stacks (k, size) of vectors in the effects.
+
+    With `score` it is the exact Hessian; without, the Gram matrix of a weighted projection.
+    `metric` is a positive stand-in for a curvature that may be negative.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        point: Point,
+        curvature: Array,
+        *,
+        ridge: float = 0.0,
+        score: Array | None = None,
+        metric: Array | None = None,
+    ) -> None:
+        self.layout, self.point, self.ridge = layout, point, ridge
+        self._curvature, self._score, self._metric = curvature, score, metric
+
+    @cached_property
+    def _weights(self) -> Matrix:
+        return self.layout.matrix(self._curvature)
+
+    @cached_property
+    def _scores(self) -> Matrix:
+        return self.layout.matrix(self._score) if self._score is not None else None
+
+    @cached_property
+    def blocks(self) -> tuple[Array, Array]:
+        return add_ridge(gram_blocks(self._weights, self.point), self.point.rank, self.ridge)
+
+    @cached_property
+    def _inverses(self) -> list[Array]:
+        blocks = self.blocks
+        if self._metric is not None:
+            positive = gram_blocks(self.layout.matrix(self._metric), self.point)
+            blocks = add_ridge(positive, self.point.rank, self.ridge)
+        return [invert_blocks(side) for side in blocks]
+
+    def precondition(self, vectors: Array) -> Array:
+        sides = zip(self._inverses, self.point.split_effects(vectors), strict=True)
+        return join(*(np.einsum("nab,knb->kna", inverse, part) for inverse, part in sides))
+
+    def multiply(self, vectors: Array) -> Array:
+        point, r = self.point, self.point.rank
+        by_entity, by_period = point.split_effects(vectors)
+        left = np.einsum("nab,knb->kna", self.blocks[0], by_entity)
+        right = np.einsum("nab,knb->kna", self.blocks[1], by_period)
+        periods, entities = point.period_design, point.entity_design
+        pairs = periods.shape[1] * entities.shape[1]
+        if pairs > _WIDE:
+            for k in range(len(vectors)):
+                left[k] += self._through_cells(entities, by_period[k]) @ periods
+                right[k] += self._through_cells(by_entity[k], periods).T @ entities
+        elif pairs:
+            left += _couple(self._weights, periods, by_period, entities)
+            right += _couple(self._weights.T, entities, by_entity, periods)
+        if r and self._scores is not None:
+            for k in range(len(vectors)):
+                left[k, :, :r] += self._scores @ by_period[k, :, :r]
+                right[k, :, :r] += self._scores.T @ by_entity[k, :, :r]
+        return join(left, right)
+
+    def _through_cells(self, left: Array, right: Array) -> Matrix:
+        return self.layout.matrix(self._curvature * self.layout.expand(left, right))
+
+
+def join(by_entity: Array, by_period: Array) -> Array:
+    """Undo `Point.split_effects` on a stack."""
+    k = len(by_entity)
+    sizes = [side.shape[1] * side.shape[2] for side in (by_entity, by_period)]
+    return np.hstack([by_entity.reshape(k, sizes[0]), by_period.reshape(k, sizes[1])])
+
+
+def _couple(weights: Matrix, design: Array, moves: Array, own: Array) -> Array:
+    """Return Σ_t w_it design_t (own_i' move_t) for each move, in one pass over the weights."""
+    k, t, b = moves.shape
+    products = np.einsum("ta,ktb->tkab", design, moves).reshape(t, -1)
+    return np.einsum("nkab,nb->kna", (weights @ products).reshape(len(own), k, -1, b), own)

@@ -1,0 +1,150 @@
+"""Trust-region Newton in θ and the effects together."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ifepanel._runtime import tick
+from ifepanel._typing import Array
+from ifepanel.estimation.conjugate_gradients import Step, trust_region_step
+from ifepanel.estimation.point import Point
+from ifepanel.estimation.problem import Problem
+from ifepanel.estimation.quadratic import Quadratic
+
+TOL = 1e-8
+MAXITER = 300
+_ROUNDING = 1e-14
+_STILL_MOVING = 0.05  # of the step limit: a step this long that gains nothing heads for infinity
+_FAR_OUT = 40.0  # step limits
+_BACKTRACKS = 40
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Where a solver stopped, and why: "converged", "maxiter", "stalled" or "diverged"."""
+
+    point: Point
+    objective: float
+    status: str
+    iterations: int
+    remaining: float  # log-likelihood that one more Newton step was predicted to gain
+    runaway: Array | None = None  # the direction in which θ was leaving
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "converged"
+
+
+def minimise(
+    problem: Problem,
+    start: Point,
+    *,
+    tol: float = TOL,
+    maxiter: int = MAXITER,
+    free: str = "all",
+    allowed: Callable[[Point], bool] | None = None,
+    restart: bool = True,
+) -> Solution:
+    """Descend from `start` until a Newton step gains less than `tol` in log-likelihood.
+
+    `free` is "all", "theta" or "effects". With `allowed`, stop at the edge of that region.
+    `restart=False` carries on from an earlier solution exactly where it stopped.
+    """
+    if restart and free == "all":
+        start = replace(start, theta=problem.loss.restart(start.theta))
+    model = Quadratic(problem, start.balanced(), free)
+    if not (np.isfinite(model.value) and np.isfinite(model.gradient).all()):
+        return Solution(start, np.inf, "stalled", 0, np.inf)
+    radius, remaining = 0.0, np.inf
+    floor = _ROUNDING**2 * abs(model.value) + 1e-300
+    for iteration in range(1, maxiter + 1):
+        tick()
+        point, value = model.point, model.value
+        unit = max(model.dispersion, floor / TOL)
+        slope = float(model.gradient @ model.precondition(model.gradient[None])[0])
+        radius = radius or max(3 * np.sqrt(slope), np.sqrt(unit * len(model.gradient)))
+        accuracy = float(np.clip(0.3 * (slope / unit / len(model.gradient)) ** 0.25, 0.02, 0.2))
+        step = trust_region_step(model, model.gradient, radius, accuracy)
+        remaining, noise = step.decrease / unit, _ROUNDING * abs(value)
+        if step.decrease <= max(tol * unit, noise) and (step.interior or slope <= tol * unit):
+            return _finish(problem, model, step, iteration, remaining, exact=tol <= 1e-6)
+        del model
+        found = _line_search(problem, point, value + noise, step, free, allowed)
+        if found is None:
+            status = "diverged" if _is_far_out(problem, point) else "stalled"
+            return Solution(point, value, status, iteration, remaining)
+        model, fraction, at_edge = found
+        del found
+        if problem.loss.has_drifted(model.point.theta):
+            return Solution(model.point, model.value, "diverged", iteration, remaining)
+        if at_edge:
+            return Solution(model.point, model.value, "maxiter", iteration, remaining)
+        agreement = (value - model.value + noise) / step.decrease
+        if fraction < 1 or agreement < 0.25:
+            radius = step.length * min(fraction, 0.5)
+        elif agreement > 0.6:
+            radius = max(radius, 2.5 * step.length)
+    status = "diverged" if _is_far_out(problem, model.point) else "maxiter"
+    return Solution(model.point, model.value, status, maxiter, remaining)
+
+
+def _line_search(
+    problem: Problem,
+    point: Point,
+    ceiling: float,
+    step: Step,
+    free: str,
+    allowed: Callable[[Point], bool] | None,
+) -> tuple[Quadratic, float, bool] | None:
+    at_edge = False
+    for attempt in range(_BACKTRACKS):
+        fraction = 0.4**attempt
+        trial = point.moved(_limited(point, fraction * step.vector, problem.loss.step_limit))
+        trial = trial.balanced()
+        if allowed is not None and not allowed(trial):
+            at_edge = True
+            continue
+        model = Quadratic(problem, trial, free)
+        if model.value <= ceiling and np.isfinite(model.gradient).all():
+            return model, fraction, at_edge
+        del model
+    return None
+
+
+def _limited(point: Point, step: Array, limit: float) -> Array:
+    """Shorten the move of any entity or period with so little curvature that it would leap."""
+    if np.isfinite(limit):
+        designs = point.period_design, point.entity_design
+        for moves, design in zip(point.split_effects(step[point.n_common :]), designs, strict=True):
+            squared = np.einsum("na,na->n", moves @ (design.T @ design / len(design)), moves)
+            moves *= (limit / np.sqrt(np.maximum(squared, limit**2)))[:, None]
+    return step
+
+
+def _finish(
+    problem: Problem, model: Quadratic, step: Step, iteration: int, remaining: float, exact: bool
+) -> Solution:
+    """Take the last step, unless it shows that the optimum lies at infinity."""
+    before = model.point
+    if not step.interior:
+        status = "diverged" if _is_far_out(problem, before) else "converged"
+        return Solution(before, model.value, status, iteration, remaining)
+    limit = problem.loss.step_limit
+    after = before.moved(_limited(before, step.vector, limit))
+    if exact and np.isfinite(limit):
+        moved = max(
+            np.abs(problem.pi(after) - problem.pi(before)).max(),
+            np.abs(after.theta - before.theta).max(initial=0),
+        )
+        if moved > _STILL_MOVING * limit or (not problem.ridge and _is_far_out(problem, after)):
+            runaway = after.theta - before.theta
+            return Solution(before, model.value, "diverged", iteration, remaining, runaway)
+    return Solution(after.balanced(), model.value - step.decrease, "converged", iteration, remaining)
+
+
+def _is_far_out(problem: Problem, point: Point) -> bool:
+    if not point.rank or np.isinf(problem.loss.step_limit):
+        return False
+    interactive = problem.layout.expand(point.loadings, point.factors)
+    return bool(np.abs(interactive).max() > _FAR_OUT * problem.loss.step_limit)

@@ -1,0 +1,116 @@
+"""The second-order model of a problem around one point, from one pass over the cells."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ifepanel._typing import Array
+from ifepanel.estimation.effects_hessian import EffectsHessian, join
+from ifepanel.estimation.layout import Block
+from ifepanel.estimation.point import Point
+from ifepanel.estimation.problem import Problem
+
+
+class EffectSums:
+    """Accumulates, block by block, Σ m ∂π/∂(effects) for each of k cell quantities m."""
+
+    def __init__(self, point: Point, k: int) -> None:
+        self._point = point
+        self.by_entity = np.zeros((k, len(point.loadings), point.period_design.shape[1]))
+        self.by_period = np.zeros((k, len(point.factors), point.entity_design.shape[1]))
+
+    def add(self, block: Block, values: Array, rows: slice = slice(None)) -> None:
+        if self.by_entity.size or self.by_period.size:
+            designs = self._point.period_design, self._point.entity_design[block.entities]
+            left, right = block.layout.sums(values, *designs)
+            self.by_entity[rows, block.entities] = left
+            self.by_period[rows] += right
+
+    def vectors(self) -> Array:
+        return join(self.by_entity, self.by_period)
+
+
+class Quadratic:
+    """Value, gradient and Hessian in all parameters, in the order of `Point`.
+
+    Parameters that `free` leaves out are held still by the preconditioner.
+    """
+
+    def __init__(self, problem: Problem, point: Point, free: str = "all") -> None:
+        self.problem, self.point, self.free = problem, point, free
+        p, n = len(point.theta), problem.layout.size
+        self.score, self.curvature = np.empty(n), np.empty(n)
+        self.loss = 0.0
+        gradient, hessian = np.zeros(p + 1), np.zeros((p + 1, p + 1))
+        sums = EffectSums(point, p + 2)
+        with np.errstate(all="ignore"):
+            for block, cells, pi in problem.walk(point):
+                d = problem.loss.derivatives(cells, point.theta, pi)
+                self.loss += d.value
+                self.score[block.cells], self.curvature[block.cells] = d.score, d.curvature
+                gradient[:p] += d.gradient
+                hessian[:p, :p] += d.hessian
+                sums.add(block, d.cross, slice(p))
+                sums.add(block, d.score[None], slice(p + 1, None))
+                if point.constant.size:
+                    gradient[p] += d.score.sum()
+                    hessian[p, :p] += d.cross.sum(axis=1)
+                    hessian[p, p] += d.curvature.sum()
+                    sums.add(block, d.curvature[None], slice(p, p + 1))
+        hessian[:p, p] = hessian[p, :p]
+        sums.by_entity[-1, :, : point.rank] += problem.ridge * point.loadings
+        sums.by_period[-1, :, : point.rank] += problem.ridge * point.factors
+        vectors, k = sums.vectors(), point.n_common
+        self.value = self.loss + problem.penalty(point)
+        self.gradient = np.concatenate([gradient[:k], vectors[-1]])
+        self.common, self.cross = hessian[:k, :k], vectors[:k]
+
+    @cached_property
+    def metric(self) -> Array:
+        """The curvature, made positive."""
+        if self.problem.loss.convex:
+            return self.curvature
+        return np.maximum(self.curvature, 0) + 0.02 * np.abs(self.curvature).mean()
+
+    @cached_property
+    def dispersion(self) -> float:
+        """How much loss makes one unit of log-likelihood: the yardstick of all tolerances."""
+        if self.problem.loss.likelihood:
+            return 1.0
+        return float(self.score @ self.score / self.metric.sum())
+
+    @cached_property
+    def effects(self) -> EffectsHessian:
+        problem = self.problem
+        return EffectsHessian(
+            problem.layout,
+            self.point,
+            self.curvature,
+            ridge=problem.ridge,
+            score=self.score,
+            metric=None if problem.loss.convex else self.metric,
+        )
+
+    @cached_property
+    def _common_inverse(self) -> Array:
+        k, p = self.point.n_common, len(self.point.theta)
+        moving = {"all": slice(k), "theta": slice(p), "effects": slice(p, k)}[self.free]
+        block, inverse = self.common[moving, moving], np.zeros((k, k))
+        if block.size:
+            unit = np.sqrt(np.abs(np.diag(block))) + 1e-150
+            spectrum, vectors = np.linalg.eigh(block / np.outer(unit, unit))
+            vectors /= unit[:, None]
+            inverse[moving, moving] = vectors / np.maximum(np.abs(spectrum), 1e-12) @ vectors.T
+        return inverse
+
+    def multiply(self, vectors: Array) -> Array:
+        k = self.point.n_common
+        common, effects = vectors[:, :k], vectors[:, k:]
+        top = common @ self.common + effects @ self.cross.T
+        return np.hstack([top, common @ self.cross + self.effects.multiply(effects)])
+
+    def precondition(self, vectors: Array) -> Array:
+        k = self.point.n_common
+        effects = vectors[:, k:]
+        effects = 0 * effects if self.free == "theta" else self.effects.precondition(effects)
+        return np.hstack([vectors[:, :k] @ self._common_inverse, effects])

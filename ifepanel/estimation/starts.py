@@ -1,0 +1,80 @@
+"""Starting points for the second step, each a different guess at the best optimum."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ifepanel._typing import Array
+from ifepanel.estimation.newton import minimise
+from ifepanel.estimation.parallel_analysis import rough_tolerance
+from ifepanel.estimation.point import Point
+from ifepanel.estimation.problem import Problem
+from ifepanel.estimation.quadratic import Quadratic
+from ifepanel.estimation.spectrum import add_factors, descent_directions
+
+_EXTRA = ("rank path", "factors first", "additive effects", "one factor more")
+_RANDOM_POOL = 4
+
+
+def extra_start_names(count: int) -> list[str]:
+    return [*_EXTRA, *(f"random {k + 1}" for k in range(count))][:count]
+
+
+@dataclass(frozen=True)
+class Starts:
+    problem: Problem
+    rank: int
+    base: Point
+    first_step: Point
+    rank_path: Point | None
+    given: Array | None
+    seed: int
+
+    def build(self, name: str) -> Point:
+        if name == "first step":
+            return self._grow(self.first_step.keeping(slice(self.rank)), self.rank)
+        if name == "start_params":
+            start = replace(self.first_step.keeping(slice(self.rank)), theta=self.given)
+            return self._rough(self._grow(start, self.rank, "effects"), "effects")
+        if name == "rank path":
+            return self.rank_path or self._grow(self.base, self.rank)
+        if name == "factors first":
+            # Without the regressors, the factors take whatever the two could share.
+            start = self._rough(self.problem.origin(), "effects")
+            return self._rough(self._grow(start, self.rank, "effects"), "effects")
+        if name == "additive effects":
+            return self._from_additive_effects()
+        if name == "one factor more":
+            wider = min(self.rank + 1, min(self.problem.layout.shape))
+            return self._rough(self._grow(self.first_step.keeping(slice(wider)), wider)).keeping(
+                slice(self.rank)
+            )
+        return self._random(np.random.default_rng([self.seed, int(name.split()[1])]))
+
+    def _rough(self, point: Point, free: str = "all", problem: Problem | None = None) -> Point:
+        tol = rough_tolerance(self.problem)
+        return minimise(problem or self.problem, point, tol=tol, maxiter=30, free=free).point
+
+    def _grow(self, point: Point, rank: int, free: str = "all") -> Point:
+        """Add leading score directions one at a time, refitting in between."""
+        while point.rank < rank:
+            point = self._rough(point, free) if point.rank else point
+            model = Quadratic(self.problem, point)
+            point = add_factors(model, *descent_directions(model, 1))
+        return point
+
+    def _from_additive_effects(self) -> Point:
+        """Take θ from the two-way model, and fit the factors to it."""
+        two_way = replace(self.problem, entity_effects=True, time_effects=True)
+        theta = self._rough(two_way.origin(), problem=two_way).theta
+        start = self._rough(replace(self.base, theta=theta), "effects")
+        return self._rough(self._grow(start, self.rank, "effects"), "effects")
+
+    def _random(self, rng: np.random.Generator) -> Point:
+        """Mix the leading score directions at random."""
+        model = Quadratic(self.problem, self.base)
+        left, right = descent_directions(model, self.rank + _RANDOM_POOL)
+        # Signs of singular vectors are arbitrary; fix them so that the draw means one thing.
+        signs = np.sign(np.sum(right**3, axis=0) + 1e-300)[:, None]
+        mix = signs * np.linalg.qr(rng.standard_normal((left.shape[1], self.rank)))[0]
+        return add_factors(model, left @ mix, right @ mix)

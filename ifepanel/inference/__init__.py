@@ -1,0 +1,1 @@
+"""Projection, bias, covariance, jackknife and partial effects. Arrays only."""

@@ -1,0 +1,93 @@
+"""The incidental-parameter bias of a sum Σ m(θ, π̂). docs/method.md has the formulas."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ifepanel._typing import Array
+from ifepanel.estimation.effects_hessian import add_ridge, gram_blocks, invert_blocks, outer_rows
+from ifepanel.estimation.layout import Block
+from ifepanel.estimation.point import Point
+from ifepanel.inference.projection import Piece, Projection
+
+
+class Expansion(NamedTuple):
+    bias: Array  # b: what estimating the effects takes from each sum
+    scores: Array  # m − Ξ ∂πℓ in each cell; for extra rows, −Ξ ∂πℓ
+    leverage: Array  # w h in each cell
+
+
+def expand_sums(projection: Projection, lags: int, clock: Array) -> Expansion:
+    """Return b and the orthogonalised scores. `clock` is each period's place in the calendar."""
+    problem, point, layout = projection.problem, projection.point, projection.problem.layout
+    blocks = projection.hessian.blocks
+    inverses = [invert_blocks(side) for side in add_ridge(blocks, point.rank, problem.ridge)]
+    bias = np.zeros(len(projection.coefficients))
+    variances = None
+    if not problem.loss.likelihood or problem.cells.weights is not None:
+        spread = gram_blocks(layout.matrix(projection.score_variance), point)
+        # The ridge acts as a prior whose variance matches its curvature.
+        dispersion = projection.score_variance.sum() / projection.curvature.sum()
+        spread = add_ridge(spread, point.rank, problem.ridge * dispersion)
+        variances = [a @ omega @ a for a, omega in zip(inverses, spread, strict=True)]
+        bias += _unequal_information_terms(projection, inverses, variances)
+    scores, leverage = np.empty((len(bias), layout.size)), np.empty(layout.size)
+    for piece in projection.pieces():
+        block, own, terms = piece.block, piece.pi, piece.terms
+        fitted = projection.fitted(block)
+        h = _quadratic_forms(point, block, inverses)
+        s = h if variances is None else _quadratic_forms(point, block, variances)
+        bias += terms.score_slope @ h - 0.5 * (terms.bend @ s)
+        bias -= fitted @ (own.score_slope * h - 0.5 * own.bend * s)
+        if lags:
+            weights = _lag_weights(piece, point, inverses[0][block.entities], lags, clock)
+            bias += (terms.slope - fitted * own.slope) @ weights
+        np.multiply(fitted, -own.value, out=scores[:, block.cells])
+        scores[: point.n_common, block.cells] += terms.value[: point.n_common]
+        leverage[block.cells] = h * own.slope
+    return Expansion(bias, scores, leverage)
+
+
+def _quadratic_forms(point: Point, block: Block, matrices: list[Array]) -> Array:
+    """Return f'M_i f + λ'M_t λ in each cell."""
+    periods, entities = point.period_design, point.entity_design[block.entities]
+    by_entity = matrices[0][block.entities].reshape(len(entities), -1)
+    by_period = matrices[1].reshape(len(periods), -1)
+    left = np.hstack([by_entity, outer_rows(entities, entities)])
+    return block.layout.expand(left, np.hstack([outer_rows(periods, periods), by_period]))
+
+
+def _lag_weights(piece: Piece, point: Point, inverse: Array, lags: int, clock: Array) -> Array:
+    """Return Σ_l T_i/(T_i − l) f_{t−l}'A_i⁻¹f_t g_{i,t−l} in each cell."""
+    layout = piece.block.layout
+    entity, counts = layout.entity, layout.per_cell(layout.counts)
+    design, when = point.period_design[layout.period], clock[layout.period]
+    earlier = np.zeros_like(design)
+    for back in range(1, min(lags, layout.size - 1) + 1):
+        gap = when[back:] - when[:-back]
+        paired = (entity[back:] == entity[:-back]) & (gap <= lags) & (gap < counts[back:])
+        share = paired * counts[back:] / np.maximum(counts[back:] - gap, 1)
+        earlier[back:] += design[:-back] * (share * piece.pi.value[:-back])[:, None]
+    return np.einsum("na,nab,nb->n", earlier, inverse[entity], design)
+
+
+def _unequal_information_terms(
+    projection: Projection, inverses: list[Array], variances: list[Array]
+) -> Array:
+    """Return the terms that cancel when E g² = w; in the linear model they are Bai's (2009)."""
+    point, layout, r = projection.point, projection.problem.layout, projection.point.rank
+    if r == 0:
+        return np.zeros(len(projection.coefficients))
+    by_entity, by_period = point.split_effects(projection.coefficients)
+    terms = np.zeros(len(by_entity))
+    signed = ((projection.curvature, variances, 1), (projection.score_variance, inverses, -1))
+    for cells, (for_entities, for_periods), sign in signed:
+        matrix = layout.matrix(cells)
+        for weights, matrices, design, starred in (
+            (matrix.T, for_entities, point.period_design, by_period),
+            (matrix, for_periods, point.entity_design, by_entity),
+        ):
+            summed = weights @ matrices[:, :r].reshape(len(matrices), -1)
+            summed = summed.reshape(len(design), r, -1)
+            terms += sign * np.einsum("kna,nab,nb->k", starred[:, :, :r], summed, design)
+    return terms

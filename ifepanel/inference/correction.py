@@ -1,0 +1,78 @@
+"""From the second step's optimum to the estimate that is reported."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ifepanel._typing import Array
+from ifepanel.estimation.newton import Solution, minimise
+from ifepanel.estimation.point import Point
+from ifepanel.estimation.problem import Problem
+from ifepanel.inference.projection import Projection
+from ifepanel.losses.base import Loss
+
+_UNIDENTIFIED = 1e-11  # share of a parameter's information that the effects leave
+
+
+class Linearised(NamedTuple):
+    """The natural θ with the ridge's effect undone, before any constraint on it."""
+
+    theta: Array
+    influence: Array  # the rows for θ of (nŴ)⁻¹; its columns are θ and the constant
+    singular: bool
+
+    @property
+    def inverse(self) -> Array:
+        return self.influence[:, : len(self.theta)]
+
+
+def linearise(projection: Projection) -> Linearised:
+    point, p = projection.point, len(projection.point.theta)
+    inverse, kept = invert_information(projection)
+    theta = projection.problem.loss.natural(point.theta)
+    step = inverse[:p] @ projection.totals[: point.n_common]
+    return Linearised(theta - step, inverse[:p], not kept[:p].all())
+
+
+def invert_information(projection: Projection) -> tuple[Array, Array]:
+    """Invert nŴ, holding still any parameter that earlier ones and the effects absorb."""
+    unit = np.sqrt(np.abs(np.diag(projection.raw_information))) + 1e-150
+    scaled = projection.information / np.outer(unit, unit)
+    kept, rest = np.zeros(len(unit), bool), scaled.copy()
+    for j in range(len(unit)):
+        kept[j] = rest[j, j] > _UNIDENTIFIED
+        if kept[j]:
+            rest -= np.outer(rest[j], rest[j]) / rest[j, j]
+    inverse = np.zeros_like(scaled)
+    inverse[np.ix_(kept, kept)] = np.linalg.inv(scaled[np.ix_(kept, kept)])
+    return inverse / np.outer(unit, unit), kept
+
+
+def admissible(loss: Loss, theta: Array, inverse: Array) -> Array:
+    """Move a natural θ to the nearest value that the loss allows, given (nŴ)⁻¹."""
+    if np.array_equal(loss.free(theta), theta):
+        return theta
+    information = np.linalg.pinv(inverse, hermitian=True) + 1e-9 * np.eye(len(theta))
+    return loss.constrain(theta, information)
+
+
+def refit_effects(
+    problem: Problem, point: Point, theta: Array, response: Array | None = None
+) -> Solution:
+    """Fit the effects again at a natural θ. `response` is minus their derivative in θ."""
+    start = replace(point, theta=problem.loss.free(theta))
+    if response is not None:
+        change = theta - problem.loss.natural(point.theta)
+        guess = start.moved(np.concatenate([np.zeros(len(theta)), -change @ response]))
+        start = min((guess, start), key=lambda p: np.nan_to_num(problem.objective(p), nan=np.inf))
+    return minimise(problem, start, free="effects", tol=1e-6)
+
+
+def effects_response(projection: Projection) -> Array:
+    """Return how the constant and the effects make way for a unit of each element of θ."""
+    p, k = len(projection.point.theta), projection.point.n_common
+    information, coefficients = projection.information, projection.coefficients
+    floor = 1e-3 * np.diag(projection.raw_information)[p:]
+    constant = information[:p, p:] / np.maximum(np.diag(information)[p:], floor)
+    return np.hstack([constant, coefficients[:p] - constant @ coefficients[p:k]])

@@ -1,0 +1,94 @@
+"""The weighted projection Ξ of cell quantities on the directions in which the effects can move."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ifepanel._typing import Array
+from ifepanel.estimation.conjugate_gradients import solve
+from ifepanel.estimation.effects_hessian import EffectsHessian
+from ifepanel.estimation.layout import Block
+from ifepanel.estimation.point import Point
+from ifepanel.estimation.problem import Problem
+from ifepanel.estimation.quadratic import EffectSums
+from ifepanel.losses.base import Cells, Terms
+
+ExtraTerms = Callable[[Block, Cells, Array], Terms]
+
+
+class Piece(NamedTuple):
+    """One block's weighted moments. The rows of `terms` are θ, the constant, then any extra."""
+
+    block: Block
+    pi: Terms
+    terms: Terms
+    score_variance: Array
+    information: Array
+
+
+class Projection:
+    """Ξ = λ*'f + λ'f* for the scores of θ and the constant, and for any `extra` quantities.
+
+    Attributes
+    ----------
+    information : ndarray
+        nŴ for θ and the constant.
+    explained : ndarray
+        Σ w ΞΞ' for all rows.
+    totals : ndarray
+        Σ (m − Ξ ∂πℓ) for all rows: each sum, free of the ridge's pull on the effects.
+    """
+
+    def __init__(self, problem: Problem, point: Point, extra: ExtraTerms | None = None) -> None:
+        self.problem, self.point, self._extra = problem, point, extra
+        n, p, k = problem.layout.size, len(point.theta), point.n_common
+        self.curvature, self.score_variance = np.empty(n), np.empty(n)
+        self.totals: Array = np.zeros(())
+        self.raw_information = np.zeros((k, k))
+        sums = None
+        for piece in self.pieces():
+            cells, slopes = piece.block.cells, piece.terms.slope
+            self.curvature[cells], self.score_variance[cells] = piece.pi.slope, piece.score_variance
+            self.totals = self.totals + piece.terms.value.sum(axis=1)
+            sums = sums or EffectSums(point, len(slopes) + 1)
+            sums.add(piece.block, slopes, slice(-1))
+            sums.add(piece.block, piece.pi.value[None], slice(-1, None))
+            self.raw_information[:p, :p] += piece.information
+            self.raw_information[p:] += slopes[:k].sum(axis=1)
+        assert sums is not None
+        self.raw_information[:p, p:] = self.raw_information[p:, :p].T
+        metric = None if problem.loss.convex else np.abs(self.curvature)
+        self.hessian = EffectsHessian(problem.layout, point, self.curvature, metric=metric)
+        targets, gradient = np.split(sums.vectors(), [-1])
+        coefficients, self.converged = solve(self.hessian, targets)
+        self.coefficients = coefficients
+        self.totals = self.totals - coefficients @ gradient[0]
+        explained = coefficients @ targets.T
+        # This form is exact to second order in the solver's error.
+        self.explained = explained + explained.T - coefficients @ self.hessian.multiply(coefficients).T
+        self.information = self.raw_information - self.explained[:k, :k]
+
+    def pieces(self) -> Iterator[Piece]:
+        for block, cells, pi in self.problem.walk(self.point):
+            moments = self.problem.loss.moments(cells, self.point.theta, pi)
+            rows = [moments.theta] + [moments.pi] * len(self.point.constant)
+            if self._extra is not None:
+                rows.append(self._extra(block, cells, pi))
+            yield Piece(
+                block,
+                moments.pi.weighted(cells.weights),
+                Terms.stack(*rows).weighted(cells.weights),
+                cells.weigh(cells.weigh(moments.score_variance)),
+                moments.information,
+            )
+
+    def fitted(self, block: Block) -> Array:
+        """Return Ξ on one block, a row for each quantity."""
+        by_entity, by_period = self.point.split_effects(self.coefficients)
+        periods, entities = self.point.period_design, self.point.entity_design[block.entities]
+        fitted = np.empty((len(by_entity), block.layout.size))
+        for k in range(len(fitted)):
+            left = np.hstack([by_entity[k, block.entities], entities])
+            fitted[k] = block.layout.expand(left, np.hstack([periods, by_period[k]]))
+        return fitted

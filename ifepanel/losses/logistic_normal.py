@@ -1,0 +1,113 @@
+"""The integral p(z, v) = E Λ(z + √v ε) and its derivatives in z, to high relative accuracy.
+
+p solves the heat equation ∂v p = ½ ∂z² p, so its z-derivatives at one node of a grid give it all
+around that node. Nodes are integrated on first use and kept; points off the grid are integrated
+directly.
+"""
+
+from functools import cache
+from math import comb
+
+import numpy as np
+from numpy.polynomial import Polynomial
+from scipy import special
+
+from ifepanel._typing import Array
+
+ORDERS = 5  # p and four derivatives
+_TERMS = 10
+_STORED = _TERMS + ORDERS - 1
+_Z_STEP, _Z_NODES = 0.25, 193
+_V_STEP, _V_NODES, _V_UNIT = 0.01, 800, 4.0  # even steps in log(1 + v / unit)
+_V_GRID = _V_UNIT * np.expm1(_V_STEP * np.arange(_V_NODES))
+_NARROW = 1.0  # below this variance the normal is the sharper of the two densities
+_PURE_EXPONENTIAL = 45.0
+_CHUNK = 256
+
+
+def lower_tail(z: Array, v: Array) -> tuple[Array, Array]:
+    """Return log p and the ratios ∂zᵏp / p for k = 1..4, at z ≤ 0."""
+    column = np.rint(z * (-1 / _Z_STEP))
+    row = np.rint(np.log(1 + v / _V_UNIT) / _V_STEP)
+    on_grid = (column < _Z_NODES) & (row < _V_NODES)
+    if on_grid.all():
+        return _from_grid(z, v, row, column)
+    log_p, ratios = np.full(len(z), np.nan), np.full((ORDERS - 1, len(z)), np.nan)
+    log_p[on_grid], ratios[:, on_grid] = _from_grid(*(a[on_grid] for a in (z, v, row, column)))
+    beyond = ~on_grid & np.isfinite(z) & np.isfinite(v)
+    log_p[beyond], direct = _integrate(z[beyond], v[beyond], ORDERS)
+    ratios[:, beyond] = direct[1:]
+    return log_p, ratios
+
+
+@cache
+def _grid() -> tuple[Array, Array]:
+    return np.zeros((_V_NODES * _Z_NODES, _STORED)), np.zeros(_V_NODES * _Z_NODES, bool)
+
+
+def _from_grid(z: Array, v: Array, row: Array, column: Array) -> tuple[Array, Array]:
+    table, known = _grid()
+    node = (row * _Z_NODES + column).astype(np.intp)
+    if not (ready := known.take(node)).all():
+        new = np.unique(node[~ready])
+        log_p, ratios = _integrate(-_Z_STEP * (new % _Z_NODES), _V_GRID[new // _Z_NODES], _STORED)
+        table[new] = (ratios * np.exp(log_p)).T
+        known[new] = True
+    dz, dv = z + _Z_STEP * column, v - _V_GRID.take(row.astype(np.intp))
+    heat = np.empty((_TERMS, len(z)))  # E (dz + √dv ε)ᵏ / k!
+    heat[0], heat[1] = 1, dz
+    for k in range(2, _TERMS):
+        np.multiply(dz, heat[k - 1], out=heat[k])
+        heat[k] += dv * heat[k - 2]
+        heat[k] *= 1 / k
+    stored = np.ascontiguousarray(table.take(node, axis=0).T)
+    series = np.array([np.einsum("kn,kn->n", stored[k : k + _TERMS], heat) for k in range(ORDERS)])
+    return np.log(series[0]), series[1:] / series[0]
+
+
+def _integrate(z: Array, v: Array, orders: int) -> tuple[Array, Array]:
+    """Return log p and ∂zᵏp / p for k < orders, by the trapezoid rule on the whole line."""
+    log_p, ratios = z + v / 2, np.ones((orders, len(z)))
+    needed = z + 1.5 * v > -_PURE_EXPONENTIAL
+    for rule, chosen in ((_over_normal, v <= _NARROW), (_over_logistic, v > _NARROW)):
+        points = np.flatnonzero(chosen & needed)
+        for first in range(0, len(points), _CHUNK):
+            part = points[first : first + _CHUNK]
+            log_p[part], ratios[:, part] = rule(z[part], v[part], orders)
+    return log_p, ratios
+
+
+@cache
+def _logistic_ratio(order: int) -> Polynomial:
+    """Return Λ⁽ᵏ⁾ / Λ as a polynomial in Λ."""
+    if order == 0:
+        return Polynomial([1.0])
+    return (_logistic_ratio(order - 1) * Polynomial([0, 1])).deriv() * Polynomial([1, -1])
+
+
+def _over_normal(z: Array, v: Array, orders: int) -> tuple[Array, Array]:
+    step = 1 / 3
+    nodes = step * np.arange(-27, 31)
+    chance = special.expit(z[:, None] + np.sqrt(v)[:, None] * nodes)
+    mass = chance * np.exp(-0.5 * nodes**2) * (step / np.sqrt(2 * np.pi))
+    sums = np.array([(mass * _logistic_ratio(k)(chance)).sum(axis=1) for k in range(orders)])
+    return np.log(sums[0]), sums / sums[0]
+
+
+def _over_logistic(z: Array, v: Array, orders: int) -> tuple[Array, Array]:
+    # p(z, v) = exp(z + v/2) p(−z − v, v) keeps the integrand's mass near the origin.
+    mirrored = z < -v / 2
+    centre, spread = np.where(mirrored, -z - v, z), np.sqrt(v)
+    step = 0.5
+    nodes = step * np.arange(-130, 66)
+    log_weight = np.log(step) - np.abs(nodes) - 2 * np.log1p(np.exp(-np.abs(nodes)))
+    gap = (centre[:, None] - nodes) / spread[:, None]
+    log_p = special.logsumexp(log_weight + special.log_ndtr(gap), axis=1)
+    ratios = np.ones((orders, len(z)))
+    hermite = np.exp(log_weight - 0.5 * gap**2 - log_p[:, None]) / np.sqrt(2 * np.pi)
+    previous = np.zeros_like(hermite)
+    for k in range(1, orders):
+        ratios[k] = hermite.sum(axis=1) / spread**k
+        hermite, previous = -gap * hermite - (k - 1) * previous, hermite
+    leibniz = [sum(comb(k, j) * (-1) ** j * ratios[j] for j in range(k + 1)) for k in range(orders)]
+    return log_p + mirrored * (z + v / 2), np.where(mirrored, np.array(leibniz), ratios)

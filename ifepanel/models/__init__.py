@@ -1,0 +1,1 @@
+"""The statsmodels classes that join the other layers."""

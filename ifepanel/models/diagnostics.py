@@ -1,0 +1,156 @@
+"""The warnings of a fit: each says what happened and what to do."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ifepanel._errors import some
+from ifepanel._typing import Array
+from ifepanel.estimation.newton import Solution
+from ifepanel.estimation.pipeline import Prepared
+from ifepanel.estimation.second_step import SAME_OPTIMUM, SecondStep
+from ifepanel.inference.covariance import CovarianceRule
+from ifepanel.inference.projection import Projection
+from ifepanel.models.sample import Sample
+from ifepanel.results.record import Note
+
+_ROWS_A_PARAMETER = 10
+_EVENTS_A_PARAMETER = 6
+_LARGE_CORRECTION = 0.3
+_NEARLY_ABSORBED = 0.03
+_LOW_RANK, _LOW_RANK_SHARE = 3, 0.98
+_FEW_CLUSTERS = 20
+_VANISHED_FACTOR = 1e-4
+
+
+def not_converged(what: str, remedy: str = "Raise maxiter, or use fewer factors.") -> Note:
+    return Note("ConvergenceWarning", f"{what} did not converge. {remedy}")
+
+
+def _caution(text: str) -> Note:
+    return Note("EstimationWarning", text)
+
+
+def about_solvers(prepared: Prepared, solution: Solution) -> Iterator[Note]:
+    first = prepared.first.solution
+    if first.status in ("maxiter", "stalled"):
+        yield not_converged("The first step", "It only starts the second, but params_nnr is rough.")
+    if prepared.problem.loss.has_drifted(solution.point.theta):
+        return
+    if solution.status == "diverged":
+        remedy = 'Use ridge="auto", or fewer factors.'
+        if prepared.problem.ridge or not solution.point.rank:
+            remedy = "Look for groups of rows whose outcome never varies, and drop them."
+        yield Note(
+            "PerfectSeparationWarning",
+            "The fit did not converge: some indices run off to infinity, so the maximum "
+            f"likelihood estimate does not exist. {remedy}",
+        )
+    elif not solution.converged:
+        yield not_converged(f"The second step (iterations: {solution.iterations})")
+
+
+def about_rank(prepared: Prepared, solution: Solution) -> Iterator[Note]:
+    rank, values = prepared.choice.rank, solution.point.singular_values
+    if prepared.choice.capped:
+        yield _caution(
+            f"The rank reached its cap of {rank} (max_factors, or what the panel can bear), and "
+            "more factors may remain. Raise max_factors, and see rank_sensitivity()."
+        )
+    if rank and values[-1] < _VANISHED_FACTOR * values[0]:
+        yield _caution("The last factor is negligible. Use fewer factors, or a smaller ridge.")
+
+
+def about_starts(second: SecondStep, errors: Array, natural: list[Array]) -> Iterator[Note]:
+    """Warn if a start ended at another optimum, with estimates that would read differently."""
+    best = second.solution
+    gaps = np.array([s.objective - best.objective for s in second.tried.values()]) / second.dispersion
+    centre = natural[int(np.argmin(gaps))]
+    with np.errstate(all="ignore"):
+        apart = np.array([np.nanmax(np.abs(t - centre) / errors, initial=0) for t in natural])
+    settled = np.array([s.converged for s in second.tried.values()])
+    rivals = (gaps > SAME_OPTIMUM) & (apart > 1) & settled
+    if rivals.any():
+        yield _caution(
+            f"The starts disagree: {np.sum(gaps <= SAME_OPTIMUM)} of {len(gaps)} reached the best "
+            f"optimum, which is reported. Another, lower by {gaps[rivals].min():.3g} in "
+            f"log-likelihood, has estimates {apart[rivals][gaps[rivals].argmin()]:.1f} standard "
+            'errors away. See mle_retvals["starts"], and raise n_starts to search further.'
+        )
+
+
+def about_size(projection: Projection) -> Iterator[Note]:
+    problem, point = projection.problem, projection.point
+    y, (n, t) = problem.cells.y, problem.layout.shape
+    events = {"binary": min(y.sum(), len(y) - y.sum()), "real": np.inf, "nonnegative": np.inf}
+    sides = ("T", "entity", n, point.period_design), ("N", "period", t, point.entity_design)
+    for side, what, count, design in sides:
+        own = design.shape[1]
+        if len(y) < _ROWS_A_PARAMETER * own * count:
+            yield _caution(
+                f"{side} is too small for the asymptotics: the average {what} has "
+                f"{len(y) / count:.1f} rows for {own} effects of its own. Bias may remain, and "
+                "intervals may be too short."
+            )
+        elif point.rank and events[problem.loss.outcome] < _EVENTS_A_PARAMETER * own * count:
+            yield _caution(
+                f"The outcome is rare for this many factors: the average {what} has "
+                f"{events['binary'] / count:.1f} events for {own} effects of its own. Bias may "
+                'remain after the analytical correction; compare bias_correction="bootstrap".'
+            )
+
+
+def about_correction(
+    names: list[str], before: Array, after: Array, errors: Array
+) -> Iterator[Note]:
+    change = np.abs(after - before)
+    large = (change > _LARGE_CORRECTION * np.abs(before)) & (change > 2 * errors)
+    if large.any():
+        yield _caution(
+            f"The bias correction is large against the estimate for "
+            f"{some(np.array(names)[large].tolist())}, so some bias may remain. "
+            "See compare_corrections()."
+        )
+
+
+def about_regressors(sample: Sample, projection: Projection, within: Array) -> Iterator[Note]:
+    """`within` is each regressor's share of variance that the additive effects leave."""
+    problem, names = projection.problem, sample.panel.specification.design.names
+    if not (projection.point.rank and problem.loss.has_index):
+        return
+    kept = np.diag(projection.information) / (np.diag(projection.raw_information) + 1e-300)
+    found: dict[str, list[str]] = {}
+    for j, (name, x) in enumerate(zip(names, problem.cells.x, strict=True)):
+        cause = _low_rank_cause(sample, x)
+        if not cause and kept[j] < _NEARLY_ABSORBED * within[j]:
+            cause = "little variation beyond the factors"
+        if cause:
+            found.setdefault(cause, []).append(name)
+    for cause, culprits in found.items():
+        yield Note(
+            "CollinearityWarning",
+            f"The factors can nearly absorb {some(culprits)} ({cause}), so the estimate leans on "
+            "the number of factors being right. See rank_sensitivity().",
+        )
+
+
+def _low_rank_cause(sample: Sample, x: Array) -> str:
+    layout, total = sample.problem.layout, x @ x
+    matrix = layout.matrix(x)
+    for axis, counts, cause in ((1, layout.counts, "time"), (0, layout.period_counts, "entities")):
+        if np.sum(matrix.sum(axis=axis) ** 2 / counts) > (1 - 1e-9) * total:
+            return f"constant over {cause}"
+    if min(layout.shape) > 4 * _LOW_RANK:
+        # A few power iterations are exact for a matrix of low rank, and that is the only question.
+        basis = np.random.default_rng(0).standard_normal((layout.shape[1], _LOW_RANK))
+        basis = np.linalg.qr(matrix.T @ np.linalg.qr(matrix @ basis)[0])[0]
+        if np.sum((matrix @ basis) ** 2) > _LOW_RANK_SHARE * total:
+            return "of low rank"
+    return ""
+
+
+def about_clusters(rule: CovarianceRule) -> Iterator[Note]:
+    fewest = min((np.count_nonzero(np.bincount(g)) for g in rule.groups), default=_FEW_CLUSTERS)
+    if fewest < _FEW_CLUSTERS:
+        what = "clusters" if rule.kind == "cluster" else "periods"
+        yield _caution(f"With only {fewest} {what}, these standard errors may be too small.")

@@ -1,0 +1,191 @@
+"""One fit from end to end: estimation, then inference, gathered in a `Record`."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from ifepanel._runtime import announce
+from ifepanel._typing import Array
+from ifepanel.estimation.identification import within_gram
+from ifepanel.estimation.newton import Solution
+from ifepanel.estimation.options import Options
+from ifepanel.estimation.pipeline import Prepared, finish
+from ifepanel.estimation.problem import Problem
+from ifepanel.estimation.second_step import SecondStep
+from ifepanel.inference import refits
+from ifepanel.inference.bias import expand_sums
+from ifepanel.inference.correction import admissible, effects_response, linearise, refit_effects
+from ifepanel.inference.covariance import sandwich
+from ifepanel.inference.projection import Projection
+from ifepanel.losses.base import Cells
+from ifepanel.models import diagnostics
+from ifepanel.models.covariance_choice import covariance_rule
+from ifepanel.models.sample import Sample, refuse_separation
+from ifepanel.results.record import CovarianceChoice, Note, Record, Scaling
+
+_RUNAWAY = 0.1  # in the index
+
+
+def fit_record(
+    sample: Sample,
+    scaling: Scaling,
+    prepared: Prepared,
+    options: Options,
+    choice: CovarianceChoice,
+    given: Array | None,
+) -> Record:
+    """Run the second step and the inference."""
+    problem, loss = prepared.problem, prepared.problem.loss
+    second = finish(prepared, options, given)
+    solution, point = second.solution, second.solution.point
+    _refuse_runaway_slopes(sample, problem, solution)
+    if not np.isfinite(solution.objective):
+        raise ValueError("The loss is not finite at the start. Check the offset and start_params.")
+    announce("inference")
+    projection = Projection(problem, point)
+    estimate = linearise(projection)
+    bias, scores, leverage = expand_sums(projection, options.lags, sample.clock)
+    coverage, rule = sample.coverage(point.rank), covariance_rule(sample, choice)
+    df_resid = coverage.nobs - coverage.n_effects - len(point.theta)
+    total = (solution.objective - problem.penalty(point)) * scaling.weight
+    dispersion = nonrobust_dispersion(projection, scaling, total, df_resid)
+    if choice.kind == "nonrobust":
+        covariance = dispersion * estimate.inverse
+    else:
+        covariance = sandwich(estimate.influence @ scores, rule, leverage, point.n_common, df_resid)
+    del scores, leverage
+    tried = [loss.natural(tried.point.theta) for tried in second.tried.values()]
+    notes = [
+        *diagnostics.about_solvers(prepared, solution),
+        *diagnostics.about_rank(prepared, solution),
+        *diagnostics.about_starts(second, np.sqrt(np.abs(np.diag(covariance))), tried),
+        *diagnostics.about_size(projection),
+        *diagnostics.about_regressors(sample, projection, np.diag(within_gram(problem))),
+        *diagnostics.about_clusters(rule),
+    ]
+    if not projection.converged:
+        notes.append(diagnostics.not_converged("The projection behind the standard errors", "Use fewer factors."))
+    if estimate.singular:
+        covariance = np.full_like(covariance, np.nan)
+        text = "The information matrix is singular: some parameter is not identified beside the effects."
+        notes.append(Note("ConvergenceWarning", text + " No standard errors are given."))
+    estimates = {
+        "first step": loss.natural((prepared.first.solution if np.isfinite(prepared.first.nu) else solution).point.theta),
+        "uncorrected": estimate.theta,
+        "analytical": estimate.theta - estimate.influence @ bias,
+    }
+    cells = user_cells(problem, scaling)
+    record = Record(
+        options=asdict(options),
+        tuning=loss.tuning(),
+        coverage=coverage,
+        ridge=float(problem.ridge),
+        nu=float(prepared.first.nu),
+        singular_values=prepared.first.solution.point.singular_values,
+        rank_evidence=prepared.choice.evidence,
+        optimum=point,
+        fitted=point,
+        estimates=estimates,
+        inverse_information=estimate.inverse,
+        covariance=covariance,
+        covariance_choice=choice,
+        llf=loss.loglike(cells, total)[0],
+        deviance=2 * total,
+        solver=_solver_report(solution, projection, dispersion),
+        starts=_starts_table(second, tried),
+        refits={},
+        fit_notes=notes,
+        correction_notes=[],
+    )
+    response = effects_response(projection)
+    del projection
+    return corrected(sample, problem, record, response)
+
+
+def corrected(
+    sample: Sample, problem: Problem, record: Record, response: Array | None = None
+) -> Record:
+    """Apply the correction that the record's options name, and fit the effects to its result."""
+    options, spec = Options(**record.options), sample.panel.specification
+    estimates, notes, resampled = dict(record.estimates), [], None
+
+    def fit_effects(correction: str) -> Solution:
+        theta = admissible(problem.loss, estimates[correction], record.inverse_information)
+        return refit_effects(problem, record.optimum, theta, response)
+
+    if record.correction == "jackknife":
+        resampled = refits.jackknife(problem, record.optimum, estimates["uncorrected"], options)
+        if record.optimum.period_design.size and spec.axes.calendar.doubt:
+            text = f"The jackknife halves the periods in a guessed order: {spec.axes.calendar.doubt}."
+            notes.append(Note("EstimationWarning", text))
+    elif record.correction == "bootstrap":
+        truth = fit_effects("analytical").point
+        resampled = refits.bootstrap(problem, truth, estimates["analytical"], options)
+    table: dict[str, Any] = {}
+    if resampled is not None:
+        estimates[record.correction] = resampled.theta
+        table = {field: list(values) for field, values in zip(refits.Refit._fields, zip(*resampled.refits, strict=True), strict=False)}
+        if failed := [refit.name for refit in resampled.refits if not refit.converged]:
+            notes.append(diagnostics.not_converged(f"The {record.correction} ({'; '.join(failed[:4])})", 'Use bias_correction="analytical", or fewer factors.'))
+    effects = fit_effects(record.correction)
+    if not effects.converged and record.solver["status"] == "converged":
+        notes.append(diagnostics.not_converged("The fit of the effects at the reported estimates", "Use fewer factors."))
+    k = len(spec.design.names) if problem.loss.has_index else len(record.optimum.theta)
+    notes += diagnostics.about_correction(
+        problem.loss.names(spec.design.names)[:k],
+        estimates["uncorrected"][:k],
+        estimates[record.correction][:k],
+        np.sqrt(np.abs(np.diag(record.covariance)))[:k],
+    )
+    return record._replace(
+        estimates=estimates,
+        fitted=effects.point,
+        refits=table,
+        correction_notes=notes,
+    )
+
+
+def user_cells(problem: Problem, scaling: Scaling) -> Cells:
+    """Return the cells with their weights on the user's scale."""
+    cells = problem.cells
+    return cells if cells.weights is None else cells._replace(weights=cells.weights * scaling.weight)
+
+
+def nonrobust_dispersion(
+    projection: Projection, scaling: Scaling, total: float, df_resid: int
+) -> float:
+    """Return the factor that turns (nŴ)⁻¹, at weights of mean one, into the covariance."""
+    measured = scaling.weight * projection.score_variance.sum() / projection.curvature.sum()
+    return float(projection.problem.loss.nonrobust_scale(total, df_resid, measured) / scaling.weight)
+
+
+def _refuse_runaway_slopes(sample: Sample, problem: Problem, solution: Solution) -> None:
+    x, runaway = problem.cells.x, solution.runaway
+    effects_are_held = problem.ridge > 0 or solution.point.rank == 0
+    if runaway is not None and len(runaway) == len(x) and effects_are_held:
+        moving = np.abs(runaway) * np.abs(x).max(axis=1) > _RUNAWAY
+        refuse_separation(np.array(sample.panel.specification.design.names)[moving].tolist())
+
+
+def _solver_report(solution: Solution, projection: Projection, dispersion: float) -> dict[str, Any]:
+    unit = np.sqrt(np.abs(np.diag(projection.information))[: len(solution.point.theta)]) + 1e-150
+    scaled = projection.information[: len(unit), : len(unit)] / np.outer(unit, unit)
+    usable = scaled.size and np.isfinite(scaled).all()
+    return {
+        "status": solution.status,
+        "iterations": solution.iterations,
+        "fopt": solution.objective,
+        "newton_decrement": solution.remaining,
+        "condition_number": float(np.linalg.cond(scaled)) if usable else np.nan,
+        "dispersion": dispersion,
+    }
+
+
+def _starts_table(second: SecondStep, natural: list[Array]) -> dict[str, Any]:
+    return {
+        "name": list(second.tried),
+        "objective": [solution.objective for solution in second.tried.values()],
+        "status": [solution.status for solution in second.tried.values()],
+        "theta": natural,
+    }

@@ -1,0 +1,134 @@
+"""A panel as the solvers see it, refused if its regressors or its size cannot be fitted."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ifepanel._errors import some
+from ifepanel.estimation.identification import (
+    first_dependency,
+    separating_regressors,
+    within_gram,
+)
+from ifepanel.estimation.layout import make_layout
+from ifepanel.estimation.pipeline import count_effects
+from ifepanel.estimation.problem import Problem
+from ifepanel.losses.base import Cells, Loss
+from ifepanel.panel.panel import Panel, describe_drops
+from ifepanel.panel.pruning import prune
+from ifepanel.results.record import Coverage, Scaling
+
+_ROUNDING = 1e-13
+
+
+class Sample(NamedTuple):
+    panel: Panel
+    problem: Problem
+
+    @property
+    def clock(self) -> np.ndarray:
+        return self.panel.specification.axes.calendar.clock[self.panel.grid.periods]
+
+    @property
+    def n_parts(self) -> int:
+        return int(self.panel.grid.entity_parts.max()) + 1
+
+    def coverage(self, rank: int) -> Coverage:
+        grid = self.panel.grid
+        n_effects = count_effects(self.problem, rank, self.n_parts)
+        drops = describe_drops(self.panel.reasons)
+        return Coverage(*grid[3:], len(grid.order), n_effects, drops)
+
+
+def measure_scaling(panel: Panel, standardise: bool) -> Scaling:
+    spec, x = panel.specification, panel.x
+    weight = 1.0 if panel.weights is None else float(panel.weights.mean())
+    if not standardise:
+        return Scaling(np.zeros(len(x)), np.ones(len(x)), weight)
+    has_level = spec.constant or spec.entity_effects or spec.time_effects
+    center = x.mean(axis=1) * has_level
+    scale = np.array([np.sqrt(np.mean((row - c) ** 2)) for row, c in zip(x, center, strict=True)])
+    if (flat := scale <= _ROUNDING * np.abs(center)).any():
+        raise ValueError(
+            f"The regressors {some(np.array(spec.design.names)[flat].tolist())} are constant in "
+            "the rows used, and so collinear with the constant or absorbed by the effects. "
+            "Remove them."
+        )
+    return Scaling(center, scale, weight)
+
+
+def make_sample(panel: Panel, scaling: Scaling, loss: Loss) -> Sample:
+    spec, order = panel.specification, panel.grid.order
+    x = np.ascontiguousarray(panel.x).take(order, axis=1)
+    x -= scaling.center[:, None]
+    x /= scaling.scale[:, None]
+    weights = None if panel.weights is None else panel.weights[order] / scaling.weight
+    problem = Problem(
+        loss,
+        Cells(panel.y[order], x, weights),
+        make_layout(panel.grid.entity, panel.grid.period),
+        None if panel.offset is None else panel.offset[order],
+        spec.constant,
+        spec.entity_effects,
+        spec.time_effects,
+    )
+    return Sample(panel, problem)
+
+
+def check_regressors(sample: Sample) -> None:
+    problem, names = sample.problem, sample.panel.specification.design.names
+    if not problem.loss.has_index:
+        return
+    if dependency := first_dependency(within_gram(problem)):
+        column, others = dependency
+        effects = " and ".join(["entity"] * problem.entity_effects + ["time"] * problem.time_effects)
+        if not others:
+            raise ValueError(
+                f"The regressor {names[column]!r} is absorbed by the {effects} effects: it has no "
+                "variation beyond them. Remove it, or the effects."
+            )
+        given = f", given the {effects} effects" * bool(effects)
+        raise ValueError(
+            f"The regressor {names[column]!r} is collinear with {some(names[j] for j in others)}"
+            f"{given}. Remove one of them."
+        )
+    refuse_separation([names[j] for j in separating_regressors(problem)])
+
+
+def refuse_separation(names: list[str]) -> None:
+    if names:
+        raise ValueError(
+            f"Perfect separation: the outcome is predicted perfectly, in some rows at least, by "
+            f"{some(names)}, so no finite estimate exists. Remove the regressor, or drop the rows "
+            "that it decides."
+        )
+
+
+def panel_for_rank(sample: Sample, rank: int) -> Panel:
+    """Return the panel without the entities and periods that `rank` factors would fit exactly."""
+    panel, problem = sample.panel, sample.problem
+    (n, t), effects = problem.layout.shape, (problem.entity_effects, problem.time_effects)
+    n_parameters = len(problem.loss.start(len(panel.x))) + count_effects(problem, rank, sample.n_parts)
+    reasons = prune(*panel.ids.take(panel.rows), panel.y, problem.loss.outcome, effects, rank)
+    if rank and (rank >= min(n, t) or n_parameters >= len(panel.y) or reasons.all()):
+        raise ValueError(
+            f"n_factors={rank} is more than this panel can identify: it has {n} entities, {t} "
+            f"periods and {len(panel.y):,} rows. Use fewer factors."
+        )
+    if n_parameters >= len(panel.y):
+        raise ValueError(
+            f"The model has {n_parameters} parameters for {len(panel.y)} rows. "
+            "Use fewer regressors or effects."
+        )
+    return panel.without(reasons) if reasons.any() else panel
+
+
+def require_connected(sample: Sample) -> None:
+    if sample.n_parts > 1:
+        grid, entities = sample.panel.grid, sample.panel.specification.axes.entities
+        first, second = (entities[grid.entities[grid.entity_parts == k].min()] for k in (0, 1))
+        raise ValueError(
+            f"The panel falls into {sample.n_parts} unconnected parts that share no entity or "
+            f"period ({first} is in one, {second} in another), so they have no factors in common. "
+            "Fit each part on its own, or use n_factors=0."
+        )

@@ -1,0 +1,1 @@
+"""From a frame and a formula to validated arrays, labels and one row mask."""

@@ -1,0 +1,194 @@
+"""The real order of a panel's periods, and where it has gaps."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import infer_dtype
+
+from ifepanel._typing import Array
+
+_YEAR_FIRST = re.compile(r"(\d{4})\s*[-_/:.]?\s*([QMWHS])\s*(\d{1,2})", re.IGNORECASE)
+_YEAR_LAST = re.compile(r"([QMWHS])\s*(\d{1,2})\s*[-_/:. ]\s*(\d{4})", re.IGNORECASE)
+_NUMBERED = re.compile(r"(\D*?)(\d+)(\D*)")
+_DAY_OR_MONTH_FIRST = re.compile(r"\d{1,2}[-/.]\d{1,2}[-/.](\d{2}|\d{4})")
+_DATE_FORMATS = (
+    *("%Y %m", "%Y %m %d", "%m %Y", "%b %Y", "%B %Y", "%Y %b", "%Y %B", "%b%Y", "%d%b%Y"),
+    *("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y", "%b %y", "%b", "%B"),
+)
+_MOST_GAPS = 0.15  # more jumps than this are the panel's own rhythm
+_LONGEST_CLOSURE = 7  # days between trading days
+
+
+class Calendar(NamedTuple):
+    """Periods in time order.
+
+    `clock` counts periods, and jumps over those that are absent for everyone. `doubt` says why
+    the order is only a guess, if it is; `uneven` that unequal steps each count as one period.
+    """
+
+    labels: pd.Index
+    clock: Array
+    doubt: str = ""
+    uneven: bool = False
+
+    def require_order(self, purpose: str) -> None:
+        if self.doubt:
+            raise ValueError(
+                f"{purpose} needs the order of the periods, but {self.doubt}. Convert the time "
+                "labels with pd.to_datetime(..., format=...), or to an ordered Categorical."
+            )
+
+
+def read_calendar(labels: pd.Index) -> tuple[Calendar, Array]:
+    """Return the calendar of distinct labels, and the permutation that puts them in its order."""
+    readings = _readings(labels)
+    doubt = ""
+    if not readings:
+        doubt = f"labels such as {labels[0]!r} have no evident order"
+        readings = [np.argsort(natural_order(labels))]
+    order = np.argsort(readings[0], kind="stable")
+    if (same := np.flatnonzero(np.diff(readings[0][order]) == 0)).size:
+        twins = labels[order[same[0] : same[0] + 2]]
+        raise ValueError(
+            f"The time labels {twins[0]!r} and {twins[1]!r} name the same period. "
+            "Spell each period one way."
+        )
+    clock, uneven = _clock(readings[0][order])
+    for other in readings[1:]:
+        if np.any(np.diff(other[order]) <= 0) or np.any(_clock(other[order])[0] != clock):
+            doubt = f"dates such as {labels[order[-1]]!r} can be read day first or month first"
+    return Calendar(labels[order], clock, doubt, uneven), order
+
+
+def natural_order(labels: pd.Index) -> Array:
+    """Sort labels as text, with runs of digits as numbers."""
+
+    def key(position: int) -> tuple[list[str | int], str]:
+        text = str(labels[position])
+        parts = re.split(r"(\d+)", text)
+        return [int(part) if k % 2 else part for k, part in enumerate(parts)], text
+
+    return np.array(sorted(range(len(labels)), key=key), dtype=int)
+
+
+def _clock(times: Array) -> tuple[Array, bool]:
+    steps = np.diff(times).astype(float)
+    if not steps.size:
+        return np.zeros(len(times), int), False
+    multiples = steps / steps.min()
+    whole = np.rint(multiples)
+    jumps = np.count_nonzero(whole != 1)
+    regular = np.allclose(multiples, whole, rtol=0, atol=0.05) and 2 * jumps <= len(steps)
+    if regular and jumps <= max(2, _MOST_GAPS * len(steps)):
+        return np.concatenate([[0], np.cumsum(whole.astype(np.int64))]), False
+    return np.arange(len(times)), True
+
+
+def _readings(labels: pd.Index) -> list[Array]:
+    """Return the labels as numbers on a time axis, once for each way that they can be read."""
+    if isinstance(labels, pd.CategoricalIndex):
+        if labels.ordered:
+            return [labels.codes.astype(np.int64)]
+        labels = pd.Index(labels.tolist(), tupleize_cols=False)
+    kind = infer_dtype(labels.to_numpy(object))
+    if kind == "period":
+        periods = pd.PeriodIndex(labels)
+        return [_from_dates(periods.to_timestamp()) if periods.freqstr == "D" else periods.asi8]
+    if kind in ("datetime", "datetime64", "date"):
+        zones = {str(getattr(label, "tzinfo", None)) for label in labels}
+        return [_from_dates(pd.to_datetime(labels.tolist(), utc=len(zones) > 1))]
+    if kind in ("timedelta", "timedelta64"):
+        return [pd.to_timedelta(labels.tolist()).asi8]
+    if kind in ("integer", "floating", "mixed-integer-float", "decimal", "boolean"):
+        return [_from_numbers(labels.to_numpy(np.int64 if kind == "integer" else float))]
+    if kind == "string":
+        return _from_text([label.strip() for label in labels])
+    if all(isinstance(label, tuple) and len(label) == 2 for label in labels):
+        pairs = np.array(labels.tolist())
+        if pairs.dtype.kind == "i" and pairs[:, 1].min() >= 0:
+            return [_from_seasons(pairs[:, 0], pairs[:, 1])]
+    return []
+
+
+def _from_numbers(values: Array) -> Array:
+    """Undo codes such as 20201231, 202012 and 20204, whose digits are not one count."""
+    if np.any(values != np.floor(values)):
+        return values
+    values = values.astype(np.int64)
+    if values.min() >= 15000101 and values.max() <= 22001231:
+        dates = pd.to_datetime(values.astype(str), format="%Y%m%d", errors="coerce")
+        if not dates.hasnans:
+            return _from_dates(dates)
+    for base, most in ((100, 53), (10, 4)):
+        years, seasons = np.divmod(values, base)
+        in_range = years.min() >= 1500 and years.max() <= 2200
+        if in_range and seasons.min() >= 1 and seasons.max() <= most:
+            return _from_seasons(years, seasons)
+    return values
+
+
+def _from_seasons(years: Array, seasons: Array) -> Array:
+    most = int(seasons.max())
+    usual = next((size for size in (2, 4, 12) if most <= size), 52 if most <= 53 else most)
+    lengths = np.full(np.ptp(years) + 1, usual)
+    np.maximum.at(lengths, years - years.min(), seasons)
+    return (np.cumsum(lengths) - lengths)[years - years.min()] + seasons
+
+
+def _from_dates(dates: pd.DatetimeIndex) -> Array:
+    local = dates.tz_localize(None)
+    months = np.asarray(local.year * 12 + local.month, dtype=np.int64)
+    if len(np.unique(months)) == len(months):
+        return months
+    days = local.to_numpy().astype("datetime64[D]").astype(np.int64)
+    if len(np.unique(days)) < len(days):
+        return dates.asi8
+    order = np.argsort(days)
+    steps = np.diff(days[order])
+    if local.dayofweek.max() < 5 and steps.min() == 1:
+        # Trading days: weekends and holidays are no gaps.
+        days[order] = np.concatenate([[0], np.cumsum(np.where(steps > _LONGEST_CLOSURE, steps, 1))])
+    return days
+
+
+def _from_text(texts: list[str]) -> list[Array]:
+    numbers = pd.to_numeric(pd.Index(texts, dtype=object), errors="coerce")
+    dotted_months = all(re.fullmatch(r"\d{4}\.(0[1-9]|1[0-2])", text) for text in texts)
+    if not numbers.hasnans and not dotted_months:
+        return [_from_numbers(numbers.to_numpy())]
+    for pattern, year, season in ((_YEAR_FIRST, 1, 3), (_YEAR_LAST, 3, 2)):
+        if matches := _match_all(pattern, texts):
+            pairs = np.array([(int(match[year]), int(match[season])) for match in matches])
+            return [_from_seasons(pairs[:, 0], pairs[:, 1])]
+    spaced = [re.sub(r"[-/.,_\s]+", " ", text) for text in texts]
+    if _match_all(_DAY_OR_MONTH_FIRST, texts):
+        formats = ["%m %d %Y", "%d %m %Y", "%m %d %y", "%d %m %y", "%y %m %d"]
+        return [dates for form in formats if (dates := _parse(spaced, form)) is not None]
+    for form in _DATE_FORMATS:
+        if (dates := _parse(spaced, form)) is not None:
+            return [dates]
+    if all(re.match(r"\d{4}-\d\d-\d\d", text) for text in texts):
+        return [dates for dates in [_parse(texts, "ISO8601")] if dates is not None]
+    matches = _match_all(_NUMBERED, texts)
+    if matches and len({(match[1], match[3]) for match in matches}) == 1:
+        sign = -1 if matches[0][1].endswith("-") and len(matches[0][1]) <= 2 else 1
+        return [_from_numbers(np.array([int(match[2]) for match in matches]))] * (sign > 0)
+    if matches := _match_all(re.compile(r"(\d{4})[-/](\d{2}|\d{4})"), texts):
+        years = np.array([(int(match[1]), int(match[2])) for match in matches])
+        return [years[:, 0]] * bool(np.all((years[:, 1] - years[:, 0]) % 100 == 1))
+    return []
+
+
+def _match_all(pattern: re.Pattern[str], texts: list[str]) -> list[re.Match[str]]:
+    matches = [match for text in texts if (match := pattern.fullmatch(text))]
+    return matches if len(matches) == len(texts) else []
+
+
+def _parse(texts: list[str], form: str) -> Array | None:
+    try:
+        dates = pd.to_datetime(texts, format=form, utc=True)
+    except ValueError:
+        return None
+    return None if dates.hasnans else _from_dates(dates)

@@ -1,0 +1,53 @@
+"""What a formula takes from the code around it, in a form that can be saved."""
+
+import importlib
+import sys
+from collections.abc import Mapping
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import patsy
+
+
+class Reference(NamedTuple):
+    """An importable module, or a name in one. With no module, the caller must define it."""
+
+    module: str | None
+    name: str | None
+
+
+def caller_namespace(depth: int | patsy.EvalEnvironment | Mapping[str, Any]) -> Mapping[str, Any]:
+    """Return the names visible `depth` frames above the function that calls this one."""
+    if isinstance(depth, Mapping):
+        return depth
+    if isinstance(depth, int) and depth < 0:
+        return {}
+    return patsy.EvalEnvironment.capture(depth, reference=2).namespace
+
+
+def refer_to(value: Any) -> Reference:
+    if isinstance(value, ModuleType):
+        return Reference(value.__name__, None)
+    module, name = getattr(value, "__module__", None) or "numpy", getattr(value, "__name__", "")
+    if module != "__main__" and getattr(sys.modules.get(module), name, None) is value:
+        return Reference(module, name)
+    return Reference(None, None)
+
+
+def resolve(namespace: Mapping[str, Any], caller: Mapping[str, Any]) -> dict[str, Any]:
+    """Replace each `Reference` by the object that it stands for."""
+    resolved = dict(namespace)
+    for key, value in namespace.items():
+        if not isinstance(value, Reference):
+            continue
+        try:
+            found = importlib.import_module(value.module) if value.module else caller[key]
+            resolved[key] = getattr(found, value.name) if value.name else found
+        except (ImportError, AttributeError, KeyError):
+            if key not in caller:
+                raise ValueError(
+                    f"The formula uses {key!r}, which could not be saved with the results. "
+                    "Define it where you make this call."
+                ) from None
+            resolved[key] = caller[key]
+    return resolved

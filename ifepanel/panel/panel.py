@@ -1,0 +1,143 @@
+"""A validated panel: what was asked for, which rows are used, and their place in the grid."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ifepanel._typing import Array
+from ifepanel.panel.design import Design
+from ifepanel.panel.ids import Axes, Ids
+from ifepanel.panel.pruning import REASON_TEXT, Reason, connected_parts
+from ifepanel.panel.variables import Variables, read_variables, select
+
+_HASH_MODULUS = 1_000_003
+
+
+class Specification(NamedTuple):
+    """The part of a panel that outlives its rows."""
+
+    formula: str | None
+    outcome: str
+    success: str | None
+    design: Design
+    lags: dict[str, tuple[str, ...]]
+    dynamic: bool  # a regressor lags the outcome
+    namespace: dict[str, Any]  # what the formula takes from the caller
+    constant: bool
+    entity_effects: bool
+    time_effects: bool
+    axes: Axes
+    extras: dict[str, str | None]  # offset, exposure and weights, with their columns if named
+
+    @property
+    def variables(self) -> list[str]:
+        used = (name for factor in self.design.factors for name in factor.expression.variables)
+        return list(dict.fromkeys(used))
+
+    @property
+    def columns(self) -> list[str]:
+        """The frame's columns behind the regressors."""
+        inner = (column for name in self.variables for column in self.lags.get(name, (name,)))
+        return list(dict.fromkeys(inner))
+
+
+class Grid(NamedTuple):
+    """The used rows as cells: `order` sorts them, `entities` and `periods` are codes into `Axes`."""
+
+    order: Array
+    entity: Array
+    period: Array
+    entities: Array
+    periods: Array
+    entity_parts: Array
+    period_parts: Array
+
+
+@dataclass(frozen=True)
+class Panel:
+    """`ids` and `reasons` cover the whole frame; the other arrays cover the used rows."""
+
+    specification: Specification
+    frame: pd.DataFrame
+    ids: Ids
+    reasons: Array
+    y: Array
+    x: Array
+    offset: Array | None
+    weights: Array | None
+
+    @property
+    def rows(self) -> Array:
+        return np.flatnonzero(self.reasons == Reason.USED)
+
+    @cached_property
+    def index(self) -> pd.Index:
+        everything = len(self.y) == len(self.frame)
+        return self.frame.index if everything else self.frame.index[self.rows]
+
+    @cached_property
+    def grid(self) -> Grid:
+        entity, period = self.ids.take(self.rows)
+        periods = np.flatnonzero(np.bincount(period))
+        period = _position_in(periods)[period]
+        entities = self._entities_by_content(entity, period)
+        entity = _position_in(entities)[entity]
+        order = np.argsort(Ids(entity, period).keys(len(periods)), kind="stable")
+        entity, period = entity[order], period[order]
+        return Grid(order, entity, period, entities, periods, *connected_parts(entity, period))
+
+    def _entities_by_content(self, entity: Array, period: Array) -> Array:
+        """Shuffle the entities by a hash of their data.
+
+        Random shifts and jackknife halves then depend on neither labels, row order nor units, and
+        ids that are sorted by size or by entry do not make the halves unlike.
+        """
+        marks = np.random.default_rng(0).integers(_HASH_MODULUS, size=(2, period.max() + 1))
+        high = self.y > np.median(self.y) if self.y.max() > np.median(self.y) else self.y > self.y.min()
+        keys = [np.bincount(entity, marks[high.astype(np.int8), period]) % _HASH_MODULUS]
+        present = np.flatnonzero(np.bincount(entity))
+        if len(np.unique(keys[0][present])) < len(present):
+            keys += [np.bincount(entity, marks[0][period] * x) for x in self.x]
+        return present[np.lexsort([key[present] for key in reversed(keys)])]
+
+    def without(self, reasons: Array) -> Panel:
+        """Drop the used rows whose entry in `reasons` is not zero."""
+        everywhere, kept = self.reasons.copy(), reasons == Reason.USED
+        everywhere[self.rows] = reasons
+        return replace(
+            self,
+            reasons=everywhere,
+            y=self.y[kept],
+            x=self.x[:, kept],
+            offset=None if self.offset is None else self.offset[kept],
+            weights=None if self.weights is None else self.weights[kept],
+        )
+
+    def dropped(self) -> pd.DataFrame:
+        rows = np.flatnonzero(self.reasons > 0)
+        reason = pd.Categorical.from_codes(self.reasons[rows] - 1, list(REASON_TEXT.values()))
+        return pd.DataFrame({"reason": reason.remove_unused_categories()}, self.frame.index[rows])
+
+    def cell_variables(self, namespace: dict[str, Any]) -> Variables:
+        """Return the regressors' variables in the order of the cells."""
+        spec = self.specification
+        variables = read_variables(
+            self.frame, spec.variables, spec.lags, namespace, self.ids, spec.axes.calendar
+        )
+        return select(variables, self.rows[self.grid.order])
+
+
+def describe_drops(reasons: Array) -> dict[str, int]:
+    counts = np.bincount(reasons[reasons > 0], minlength=len(REASON_TEXT) + 1)
+    return {text: int(counts[reason]) for reason, text in REASON_TEXT.items() if counts[reason]}
+
+
+def _position_in(codes: Array) -> Array:
+    position = np.zeros(codes.max() + 1, np.int32)
+    position[codes] = np.arange(len(codes))
+    return position

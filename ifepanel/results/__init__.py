@@ -1,0 +1,1 @@
+"""The results object, its tables and plots. Labels return here."""

@@ -1,0 +1,158 @@
+"""Pictures of a fit. matplotlib is imported when one is drawn."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ifepanel._typing import Array
+
+_MOST_BINS = 600
+_TICKS = 7
+_MOST_NAMED = 30
+
+
+def draw_rank(results: Any, ax: Any) -> Any:
+    evidence, ax = results.rank_selection, _axes(ax)
+    if "statistic" in evidence:
+        ax.plot(evidence.index, evidence["statistic"], "o-", label="scores")
+        ax.plot(evidence.index, evidence["threshold"], "s--", color="0.4", label="threshold")
+        ax.set(xlabel="Factors fitted", ylabel="Largest singular value of the scaled scores")
+    elif "nu" in evidence:
+        ax.plot(evidence["nu"], evidence["criterion"], "o-", label="criterion (rank above)")
+        for nu, rank, criterion in evidence[["nu", "rank", "criterion"]].to_numpy():
+            ax.annotate(f"{rank:.0f}", (nu, criterion), (0, 6), textcoords="offset points", ha="center")
+        ax.set(xlabel="First-step penalty ν", ylabel="Information criterion", xscale="log")
+    elif "criterion" in evidence:
+        ax.plot(evidence.index, evidence["criterion"], "o-", label="criterion")
+        ax.set(xlabel="Factors", ylabel="Criterion")
+    else:
+        values = results.singular_values
+        ax.plot(values.index, values, "o-", label="first step")
+        if "threshold" in evidence and len(evidence):
+            ax.axhline(evidence["threshold"].iloc[0], ls="--", color="0.4", label="threshold")
+        ax.set(xlabel="Component", ylabel="Singular value")
+    ax.axvline(
+        results.nu if "nu" in evidence else results.n_factors, color="C3", ls=":", label="used"
+    )
+    if "nu" not in evidence:
+        ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.set_title(f"Evidence on the rank (factors used: {results.n_factors})")
+    ax.legend(frameon=False)
+    return ax.figure
+
+
+def draw_factors(results: Any, ax: Any) -> Any:
+    factors = _nonempty(results.factors)
+    clock = results.model._spec.axes.calendar.clock[results._record.coverage.periods]
+    breaks = np.flatnonzero(np.diff(clock) > 1) + 1
+    panels = [ax] * factors.shape[1]
+    if ax is None:
+        size = (7, 1 + 1.4 * len(panels))
+        figure = _pyplot().figure(figsize=size, layout="constrained")
+        panels = figure.subplots(len(panels), sharex=True, sharey=True, squeeze=False)[:, 0]
+    for k, (panel, name) in enumerate(zip(panels, factors.columns, strict=True)):
+        x, y = (np.insert(np.asarray(v, float), breaks, np.nan) for v in (clock, factors[name]))
+        panel.axhline(0, color="0.8", lw=0.8)
+        panel.plot(x, y, ".-", color=f"C{k}", lw=1.2, ms=3, label=name)
+        panel.set_ylabel(name if ax is None else "Factor")
+    if ax is not None:
+        ax.legend(frameon=False)
+    _label(panels[-1].xaxis, factors.index, clock, "Period")
+    panels[0].set_title("Factors (each has mean square one)")
+    return panels[0].figure
+
+
+def draw_loadings(results: Any, ax: Any) -> Any:
+    loadings, ax = _nonempty(results.loadings), _axes(ax)
+    jitter = np.random.default_rng(0).uniform(-0.22, 0.22, len(loadings))
+    for k, name in enumerate(loadings.columns):
+        values = loadings[name]
+        ax.scatter(k + jitter, values, s=12, alpha=0.6, color=f"C{k}", linewidths=0)
+        for row in {int(values.argmin()), int(values.argmax())}:
+            spot = (k + jitter[row], values.iloc[row])
+            ax.annotate(_text(values.index[row]), spot, (4, -3), textcoords="offset points", size=8)
+    ax.axhline(0, color="0.8", lw=0.8, zorder=0)
+    ax.set_xticks(range(loadings.shape[1]), loadings.columns)
+    ax.set(xlim=(-0.6, loadings.shape[1] - 0.4), ylabel="Loading", title="Loadings, one dot an entity")
+    return ax.figure
+
+
+def draw_coefficients(frame: pd.DataFrame, alpha: float, ax: Any) -> Any:
+    ax = _axes(ax, (7, max(2.4, 1.2 + 0.32 * len(frame))))
+    rows = np.arange(len(frame))
+    ax.axvline(0, color="0.6", lw=0.8)
+    ax.hlines(rows, frame.iloc[:, -2], frame.iloc[:, -1], lw=2)
+    ax.plot(frame.iloc[:, 0], rows, "o", ms=4, color="k")
+    ax.set_yticks(rows, [_text(name) for name in frame.index])
+    ax.set(ylim=(len(frame) - 0.5, -0.5), xlabel="Estimate")
+    ax.set_title(f"Coefficients with {100 * (1 - alpha):g}% intervals")
+    return ax.figure
+
+
+def draw_residuals(axes: Any, entity: Array, period: Array, residuals: Array, ax: Any) -> Any:
+    ax = _axes(ax, (7, 5))
+    totals, counts, _ = _binned(axes, entity, period, residuals)
+    limit = np.quantile(np.abs(residuals), 0.98) or 1.0
+    colours = _pyplot().get_cmap("RdBu_r").with_extremes(bad="0.75")
+    means = np.where(counts > 0, totals / np.maximum(counts, 1), np.nan)
+    image = _heatmap(ax, axes, means, cmap=colours, vmin=-limit, vmax=limit)
+    ax.figure.colorbar(image, ax=ax, label="Outcome less fitted value", extend="both")
+    ax.set_title("Residuals" + " (grey: not in the fit)" * bool((counts == 0).any()))
+    return ax.figure
+
+
+def draw_missing(axes: Any, entity: Array, period: Array, ax: Any) -> Any:
+    ax = _axes(ax, (7, 5))
+    _, counts, capacity = _binned(axes, entity, period, np.zeros(len(entity)))
+    _heatmap(ax, axes, counts / capacity, cmap="gray", vmin=0, vmax=1)
+    ax.set_title(f"Cells not in the fit, in black ({1 - counts.sum() / capacity.sum():.1%})")
+    return ax.figure
+
+
+def _binned(axes: Any, entity: Array, period: Array, values: Array) -> tuple[Array, Array, Array]:
+    """Return sums, counts and sizes of blocks of cells, few enough to draw."""
+    sizes = len(axes.entities), len(axes.calendar.labels)
+    rows, columns = (np.arange(size) * min(size, _MOST_BINS) // size for size in sizes)
+    capacity = np.outer(np.bincount(rows), np.bincount(columns))
+    bins = rows[entity] * capacity.shape[1] + columns[period]
+    totals, counts = (np.bincount(bins, weights, capacity.size) for weights in (values, None))
+    return totals.reshape(capacity.shape), counts.reshape(capacity.shape), capacity
+
+
+def _heatmap(ax: Any, axes: Any, grid: Array, **style: Any) -> Any:
+    n, t = len(axes.entities), len(axes.calendar.labels)
+    extent = (-0.5, t - 0.5, n - 0.5, -0.5)
+    image = ax.imshow(grid, aspect="auto", interpolation="nearest", extent=extent, **style)
+    _label(ax.xaxis, axes.calendar.labels, np.arange(t), "Period")
+    _label(ax.yaxis, axes.entities, np.arange(n), "Entity", n if n <= _MOST_NAMED else 12)
+    return image
+
+
+def _label(axis: Any, labels: pd.Index, places: Array, fallback: str, most: int = _TICKS) -> None:
+    shown = np.arange(0, len(labels), -(-len(labels) // most))
+    texts = labels[shown].astype(str) if isinstance(labels, pd.DatetimeIndex) else labels[shown]
+    axis.set_ticks(places[shown], [_text(text) for text in texts], fontsize=8)
+    axis.set_label_text(fallback if labels.name is None else _text(labels.name))
+
+
+def _text(label: Any) -> str:
+    return str(label).replace("$", r"\$")
+
+
+def _nonempty(frame: pd.DataFrame) -> pd.DataFrame:
+    if frame.shape[1] == 0:
+        raise ValueError("This fit has no factors to plot. Fit with n_factors=1 or more.")
+    return frame
+
+
+def _pyplot() -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ImportError("Plots need matplotlib: pip install matplotlib") from None
+    return pyplot
+
+
+def _axes(ax: Any, size: tuple[float, float] = (7, 4)) -> Any:
+    return _pyplot().figure(figsize=size, layout="constrained").subplots() if ax is None else ax

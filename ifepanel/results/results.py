@@ -1,0 +1,401 @@
+"""The results object."""
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from statsmodels.base import wrapper
+from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
+from statsmodels.stats.contrast import WaldTestResults
+
+from ifepanel._typing import Array
+from ifepanel.inference.correction import admissible
+from ifepanel.panel.namespace import caller_namespace, resolve
+from ifepanel.results import plots, prediction
+from ifepanel.results.effects import label_effects, pi_at
+from ifepanel.results.margins import MarginalEffects
+from ifepanel.results.record import Record
+from ifepanel.results.summary import Summary, Summary2, estimates_frame, summary_parts
+
+
+class IFEResults(LikelihoodModelResults):
+    """A fitted panel model with interactive fixed effects.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : Series
+        The estimates after the bias correction. The constant is not among them.
+    params_uncorrected : Series
+        The second step, with the ridge's effect undone.
+    params_nnr : Series
+        The nuclear-norm first step. With ``n_factors=0`` and no `nu`, the fit without factors.
+    constant : float
+        The level of the index. It has no standard error, because factors can mimic it.
+    n_factors : int
+    loadings, factors : DataFrame
+        Fitted at `params`, with F'F/T = I and Λ'Λ/N diagonal and descending.
+    entity_effects, time_effects : Series or None
+        Additive effects, with mean zero.
+    singular_values : Series
+        Those of the first step's Π, padded with zeros up to `n_factors`.
+    rank_selection : DataFrame
+        The evidence behind the rank; empty if it was given.
+    nu, ridge : float
+        The penalties of the first and the second step.
+    llf, deviance, aic, bic : float
+        At the second step's optimum, without the ridge. The criteria count the effects.
+    nobs, n_entities, n_periods, df_model, df_resid : int
+    converged : bool
+        False if any loop failed to converge or any index ran off.
+    mle_retvals : dict
+        The solver's report, with a table of the ``"starts"`` and one of any ``"refits"``.
+    warnings : list of str
+        The warnings of the fit, which the summary repeats.
+    """
+
+    def __init__(self, model: Any, record: Record) -> None:
+        self._record, self._loss = record, model._tuned_loss(record)
+        params, jacobian = model._scaling.report(self._loss, self._natural(record.correction))
+        super().__init__(model, params, jacobian @ record.covariance @ jacobian.T)
+        self._on_boundary = ~jacobian.any(axis=1)
+        coverage, spec, scaling = record.coverage, model._spec, model._scaling
+        self.nobs = coverage.nobs
+        self.n_entities, self.n_periods = len(coverage.entities), len(coverage.periods)
+        self._n_estimated = len(params) + coverage.n_effects
+        self.df_resid = self.nobs - self._n_estimated
+        self.df_model = self._n_estimated - bool(coverage.n_effects)
+        self.cov_type = record.covariance_choice.kind
+        self.cov_kwds = {"description": record.covariance_choice.description}
+        self.n_factors, self.nu, self.ridge = record.optimum.rank, record.nu, record.ridge
+        self.deviance, self.converged = record.deviance, record.converged
+        self.warnings = [note.text for note in record.notes]
+        self.mle_settings = {"optimizer": record.options["second_step"], **record.options}
+        self.params_uncorrected = self._reported("uncorrected")
+        self.params_nnr = self._reported("first step")
+        self._centring = 0.0
+        if self._loss.has_index:
+            self._centring = float(params[: len(scaling.center)] @ scaling.center)
+        effects = label_effects(record.fitted, coverage, spec.axes, self._centring)
+        self.constant, self.entity_effects, self.time_effects, self.loadings, self.factors = effects
+
+    def _natural(self, correction: str) -> Array:
+        record = self._record
+        return admissible(self._loss, record.estimates[correction], record.inverse_information)
+
+    def _reported(self, correction: str) -> Array:
+        return self.model._scaling.report(self._loss, self._natural(correction))[0]
+
+    @property
+    def _names(self) -> list[str]:
+        return list(self.model.exog_names)
+
+    @property
+    def llf(self) -> float:
+        return self._record.llf
+
+    @property
+    def aic(self) -> float:
+        return -2 * self.llf + 2 * self._n_estimated
+
+    @property
+    def bic(self) -> float:
+        return float(-2 * self.llf + np.log(self.nobs) * self._n_estimated)
+
+    @property
+    def bse(self) -> Array:
+        # The covariance keeps zeros on a boundary, since one NaN would spoil every test.
+        errors = np.sqrt(np.maximum(np.diag(self.cov_params()), 0))
+        return np.where(self._on_boundary, np.nan, errors)
+
+    @property
+    def singular_values(self) -> pd.Series:
+        values = self._record.singular_values
+        values = np.pad(values, (0, max(self.n_factors - len(values), 0)))
+        return pd.Series(values, pd.RangeIndex(1, len(values) + 1, name="component"))
+
+    @property
+    def rank_selection(self) -> pd.DataFrame:
+        evidence = pd.DataFrame(self._record.rank_evidence or {"rank": []}).astype({"rank": int})
+        if "nu" in evidence:
+            return evidence.assign(chosen=np.isclose(evidence["nu"], self.nu, rtol=1e-9, atol=0))
+        return evidence.assign(chosen=evidence["rank"] == self.n_factors).set_index("rank")
+
+    @cached_property
+    def mle_retvals(self) -> dict[str, Any]:
+        record = self._record
+
+        def table(columns: dict[str, Any]) -> pd.DataFrame:
+            columns = dict(columns)
+            thetas = columns.pop("theta", [])
+            params = [self.model._scaling.report(self._loss, theta)[0] for theta in thetas]
+            names = columns.pop("name", [])
+            estimates = pd.DataFrame(params, names, self._names)
+            return pd.concat([pd.DataFrame(columns, names), estimates], axis=1)
+
+        tables = {"starts": table(record.starts), "refits": table(record.refits)}
+        return {"converged": self.converged, **record.solver, **tables}
+
+    @property
+    def dropped(self) -> pd.DataFrame:
+        """The rows left out of the fit, on the data's index, with the ``reason`` for each."""
+        return self.model._data().panel.dropped()
+
+    @property
+    def estimated_effects(self) -> pd.Series:
+        """π by row: the constant, the additive effects and λ'f, without the offset."""
+        panel, record = self.model._data().panel, self._record
+        ids = panel.ids.take(panel.rows)
+        pi = pi_at(record.fitted, record.coverage, panel.specification.axes, ids)
+        return pd.Series(pi - self._centring, panel.index)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The predicted outcome by row, as in a GLM: a probability, a mean or a quantile."""
+        return self.predict()
+
+    @property
+    def resid_response(self) -> pd.Series:
+        """The outcome less `fittedvalues`."""
+        return self.model._data().panel.y - self.fittedvalues
+
+    def predict(
+        self,
+        exog: pd.DataFrame | None = None,
+        which: str = "mean",
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> pd.Series:
+        """Predict for the rows of the fit, or for new rows and missing cells.
+
+        Parameters
+        ----------
+        exog : DataFrame, optional
+            Rows with the formula's variables and the panel ids. ``lag()`` looks for earlier
+            periods here, then in the fitted data.
+        which : {"mean", "linear"}
+            The outcome's mean (or quantile), or the index x'θ + π.
+        offset, exposure : str, Series or array, optional
+            For the new rows. A column that the model was given by name is read again.
+
+        Returns
+        -------
+        Series
+            On the rows' index. An entity, period or category that the fit did not see gives NaN
+            and a warning.
+        """
+        namespace = {} if exog is None else resolve(self.model._spec.namespace, caller_namespace(0))
+        extras = {"offset": offset, "exposure": exposure}
+        record = self._record
+        return prediction.predict(self.model, record, record.fitted, exog, which, extras, namespace)
+
+    def get_margeff(self, *, dummy: bool = True) -> MarginalEffects:
+        """Return average partial effects over the rows of the fit, by variable.
+
+        Squares and interactions move with their variable. If the fit is bias-corrected, so are the
+        effects. Standard errors follow `cov_type`, allow for the estimated effects, and take the
+        sample's regressors and effects as given.
+
+        Parameters
+        ----------
+        dummy : bool
+            Whether 0/1 variables and categories get discrete changes, not derivatives.
+
+        Returns
+        -------
+        MarginalEffects
+        """
+        namespace = resolve(self.model._spec.namespace, caller_namespace(0))
+        return self.model._partial_effects(self._record, dummy, namespace)
+
+    def jackknife(self, *, n_jobs: int | None = None, disp: bool | str = "auto") -> Any:
+        """Return new results corrected by the split-panel jackknife, at the same rank.
+
+        Parameters
+        ----------
+        n_jobs : int, optional
+            Workers for the half panels; by default those of the fit.
+        disp : bool or "auto"
+            Whether to show progress.
+        """
+        return self.model._recorrected(self._record, "jackknife", n_jobs, disp)
+
+    def compare_corrections(self) -> pd.DataFrame:
+        """Return the first-step, uncorrected, analytical and jackknife estimates side by side."""
+        full = self if "jackknife" in self._record.estimates else self.jackknife()._results
+        columns = {name: full._reported(name) for name in full._record.estimates}
+        return pd.DataFrame({**columns, "std err": self.bse}, self._names)
+
+    def rank_sensitivity(
+        self, ranks: Iterable[int] | None = None, ridges: Iterable[float] | None = None
+    ) -> pd.DataFrame:
+        """Fit again at other ranks, and at this rank with other ridges.
+
+        Parameters
+        ----------
+        ranks : list of int, optional
+            By default zero to two more than `n_factors`, as far as the panel allows.
+        ridges : list of float, optional
+            By default half, three times and ten times `ridge`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each (n_factors, ridge), with the estimates, their standard errors as
+            ``se(name)``, and ``llf``, ``nobs`` and ``converged``.
+        """
+        return self.model._sensitivity(self._record, ranks, ridges)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """Test each term's columns jointly, and each further parameter, as statsmodels does."""
+        terms, rows = self._names, np.eye(len(self.params))
+        if self._loss.has_index:
+            terms[: len(self.model._spec.design.terms)] = self.model._spec.design.terms
+        tests = [(term, rows[[own == term for own in terms]]) for term in dict.fromkeys(terms)]
+        tests = [test for test in tests if len(test[1]) > skip_single]
+        tests += [(part, rows[[part in term for term in terms]]) for part in combine_terms or ()]
+        table = {}
+        for name, constraint in [*tests, *(extra_constraints or ())]:
+            if isinstance(constraint, np.ndarray) and not (constraint @ ~self._on_boundary).any():
+                table[name] = (np.nan, np.nan, 0)
+                continue
+            test = self.wald_test(constraint, scalar=True)
+            table[name] = (float(test.statistic), float(test.pvalue), int(test.df_denom))
+        columns = ["statistic", "pvalue", "df_constraint"]
+        frame = pd.DataFrame.from_dict(table, orient="index", columns=columns)
+        return WaldTestResults(None, "chi2", None, table=frame)
+
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> None:
+        """Not available: state the comparisons in `t_test`."""
+        raise NotImplementedError('State the comparisons in t_test, as in "g[T.b] = g[T.c]".')
+
+    def _summary_parts(
+        self, yname: str | None, xname: Sequence[str] | None, title: str | None, alpha: float
+    ) -> tuple[Any, ...]:
+        frame = estimates_frame(list(xname or self._names), self.params, self.bse, alpha)
+        title = title or f"{self.model._title} with Interactive Fixed Effects"
+        return title, *summary_parts(self, frame, yname), frame
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Summary:
+        """Summarise the fit.
+
+        Parameters
+        ----------
+        yname, xname, title : optional
+            Replacements for the outcome's name, the parameters' names and the title.
+        alpha : float
+            Intervals have level 1 − alpha.
+
+        Returns
+        -------
+        Summary
+            With ``as_text()``, ``as_html()``, ``as_latex()`` and ``as_csv()``.
+        """
+        return Summary(*self._summary_parts(yname, xname, title, alpha)[:3])
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Summary2:
+        """Like `summary`, with the estimates as a DataFrame in ``tables[1]``."""
+        return Summary2(*self._summary_parts(yname, xname, title, alpha))
+
+    def plot_rank(self, ax: Any = None) -> Any:
+        """Draw the evidence on the rank, on `ax` or a new figure, and return the figure."""
+        return plots.draw_rank(self, ax)
+
+    def plot_factors(self, ax: Any = None) -> Any:
+        """Draw the factors over time, on `ax` or a new figure, and return the figure."""
+        return plots.draw_factors(self, ax)
+
+    def plot_loadings(self, ax: Any = None) -> Any:
+        """Draw each factor's loadings, on `ax` or a new figure, and return the figure."""
+        return plots.draw_loadings(self, ax)
+
+    def plot_coefficients(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
+        """Draw `params` with 1 − `alpha` intervals, and return the figure."""
+        frame = estimates_frame(self._names, self.params, self.bse, alpha)
+        return plots.draw_coefficients(frame, alpha, ax)
+
+    def plot_residuals(self, ax: Any = None) -> Any:
+        """Draw `resid_response` by entity and period, and return the figure."""
+        return plots.draw_residuals(*self._cells(), self.resid_response.to_numpy(), ax)
+
+    def plot_missing(self, ax: Any = None) -> Any:
+        """Draw which cells are absent or dropped, and return the figure."""
+        return plots.draw_missing(*self._cells(), ax)
+
+    def _cells(self) -> tuple[Any, Array, Array]:
+        panel = self.model._data().panel
+        return panel.specification.axes, *panel.ids.take(panel.rows)
+
+    def remove_data(self) -> None:
+        """Forget the rows. Tables, tests, factors and `predict` on new rows keep working."""
+        self.model, self._record = self.model._without_data(self._record)
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Write the results as plain data, for `ifepanel.load`.
+
+        Parameters
+        ----------
+        fname : path or binary file
+            An existing file is replaced only once the new one is complete.
+        remove_data : bool
+            Whether to leave the rows out of the file. This object keeps them.
+        """
+        self.model._save(self._record, fname, remove_data)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.model._pickled(self._record, wrapped=False)
+
+
+class IFEResultsWrapper(LikelihoodResultsWrapper):
+    """Puts the parameters' names on the arrays of `IFEResults`, as statsmodels does."""
+
+    _wrap_attrs: ClassVar = dict.fromkeys(
+        ("params", "bse", "tvalues", "pvalues", "params_uncorrected", "params_nnr"), "columns"
+    ) | {"normalized_cov_params": "cov"}
+    _wrap_methods: ClassVar = {"conf_int": "columns"}
+
+    def cov_params(self, *args: Any, **kwargs: Any) -> Any:
+        """Return the covariance of `params`, or with statsmodels' arguments a part of it."""
+        covariance = self._results.cov_params(*args, **kwargs)
+        return covariance if args or kwargs else self.model.data.wrap_output(covariance, "cov")
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """See `IFEResults.save`."""
+        self._results.save(fname, remove_data)
+
+    @classmethod
+    def load(cls, fname: Any) -> None:
+        """Not available: use `ifepanel.load`."""
+        raise NotImplementedError("Open saved results with ifepanel.load.")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.model._pickled(self._record, wrapped=True)
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+wrapper.populate_wrapper(IFEResultsWrapper, IFEResults)

@@ -1,0 +1,166 @@
+"""The summary of a fit, in statsmodels' look and classes."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from statsmodels.iolib import summary, summary2
+from statsmodels.iolib.table import SimpleTable
+
+from ifepanel._typing import Array
+from ifepanel.results.render import Document, Table, number
+
+_RANK_METHODS = {
+    "parallel": "parallel analysis",
+    "ic": "information criterion",
+    "svt": "singular values",
+    "bai-ng-ic": "Bai-Ng IC",
+    "bai-ng-pc": "Bai-Ng PC",
+    "er": "eigenvalue ratio",
+    "gr": "growth ratio",
+}
+
+
+class _SafeTable(SimpleTable):
+    """A SimpleTable that escapes its cells on output."""
+
+    def __init__(self, table: Table) -> None:
+        super().__init__(table.lines)
+        self._document = Document("", [table])
+
+    def as_text(self, **_: Any) -> str:
+        return self._document.as_text()
+
+    def as_html(self, **_: Any) -> str:
+        return self._document.as_html()
+
+    def as_latex_tabular(self, *_: Any, **__: Any) -> str:
+        return self._document.as_latex()
+
+    def as_csv(self, **_: Any) -> str:
+        return self._document.as_csv()
+
+
+class Summary(Document, summary.Summary):
+    """Text, HTML, LaTeX and CSV forms of a summary; `tables` holds its parts."""
+
+    def __init__(self, title: str, tables: list[Table], notes: list[str]) -> None:
+        Document.__init__(self, title, tables, notes)
+        self.tables = [_SafeTable(table) for table in tables]
+        self.extra_txt = "\n".join(notes) or None
+
+    def add_extra_txt(self, etext: list[str]) -> None:
+        self._notes += etext
+
+
+class Summary2(Document, summary2.Summary):
+    """Like `Summary`, with data frames in `tables`."""
+
+    def __init__(
+        self, title: str, tables: list[Table], notes: list[str], estimates: pd.DataFrame
+    ) -> None:
+        summary2.Summary.__init__(self)
+        Document.__init__(self, title, tables, notes)
+        self.tables = [pd.DataFrame(tables[0].rows), estimates]
+
+    def add_text(self, string: str) -> None:
+        self._notes.append(string)
+
+
+def estimates_frame(names: list[str], values: Array, errors: Array, alpha: float) -> pd.DataFrame:
+    if not 0 < alpha < 1:
+        raise ValueError(f"alpha must lie between 0 and 1, not {alpha!r}.")
+    with np.errstate(all="ignore"):
+        z, margin = values / errors, stats.norm.isf(alpha / 2) * errors
+    columns = {
+        "Coef.": values,
+        "Std.Err.": errors,
+        "z": z,
+        "P>|z|": 2 * stats.norm.sf(np.abs(z)),
+        f"[{alpha / 2:g}": values - margin,
+        f"{1 - alpha / 2:g}]": values + margin,
+    }
+    return pd.DataFrame(columns, index=names)
+
+
+def estimates_table(frame: pd.DataFrame, corner: str = "", value: str = "coef") -> Table:
+    def ratio(x: float) -> str:
+        return "." if np.isnan(x) else f"{x:.3f}"
+
+    formats = (number, number, ratio, ratio, number, number)
+    rows = [
+        [str(name), *(show(x) for show, x in zip(formats, row, strict=True))]
+        for name, row in zip(frame.index, frame.to_numpy(), strict=True)
+    ]
+    return Table([corner, value, "std err", *frame.columns[2:]], rows, "lrrrrrr")
+
+
+def summary_parts(
+    results: Any, frame: pd.DataFrame, yname: str | None
+) -> tuple[list[Table], list[str]]:
+    blocks = results.model._parameter_blocks()
+    tables = [_facts(results, yname)]
+    tables += [estimates_table(frame.iloc[rows], name) for name, rows in blocks.items()]
+    return tables, _notes(results)
+
+
+def effects_text(results: Any) -> str:
+    spec = results.model._spec
+    additive = ["entity"] * spec.entity_effects + ["time"] * spec.time_effects
+    return ", ".join(additive) or ("constant" if spec.constant else "none")
+
+
+def correction_text(results: Any) -> str:
+    options = results._record.options
+    lags = options["lags"] * (options["bias_correction"] == "analytical")
+    return (options["bias_correction"] or "none") + f", lags={lags}" * bool(lags)
+
+
+def warning_lines(results: Any) -> list[str]:
+    return [f"Warning: {note.text}" for note in results._record.notes]
+
+
+def _facts(results: Any, yname: str | None) -> Table:
+    record, spec = results._record, results.model._spec
+    n, t = results.n_entities, results.n_periods
+    chosen = record.options["n_factors"] == "auto"
+    left = [
+        ("Dep. Variable:", yname or spec.outcome),
+        ("Model:", type(results.model).__name__),
+        ("Factors:", str(results.n_factors)),
+        ("Rank chosen by:", _RANK_METHODS[record.options["rank_method"]] if chosen else "user"),
+        ("Effects:", effects_text(results)),
+        ("Bias correction:", correction_text(results)),
+        ("Covariance:", results.cov_type),
+        ("Converged:", "yes" if results.converged else "NO"),
+    ]
+    right = [
+        ("No. Observations:", f"{results.nobs:,}"),
+        ("Entities (N):", f"{n:,}"),
+        ("Periods (T):", f"{t:,}"),
+        ("Missing cells:", f"{1 - results.nobs / (n * t):.1%}"),
+        ("Rows dropped:", f"{sum(record.coverage.drops.values()):,}"),
+        ("Df Residuals:", f"{results.df_resid:,}"),
+        (f"{results.model._fit_label}:", number(results.llf, 2)),
+        ("Ridge:", f"{results.ridge:.3g}" if results.n_factors else "none"),
+    ]
+    return Table(None, [[*a, *b] for a, b in zip(left, right, strict=True)], "lrlr")
+
+
+def _notes(results: Any) -> list[str]:
+    record, spec = results._record, results.model._spec
+    notes = results.model._remarks(record)
+    if spec.success is not None:
+        notes.append(f"The model is for the chance that {spec.outcome} is {spec.success!r}.")
+    if results.cov_type != "nonrobust":
+        notes.append(record.covariance_choice.description)
+    if spec.extras:
+        given = (f"{name} ({column})" if column else name for name, column in spec.extras.items())
+        notes.append(f"Fitted with {', '.join(given)}.")
+    if record.coverage.drops:
+        counts = "; ".join(f"{text}: {count:,}" for text, count in record.coverage.drops.items())
+        notes.append(f"Dropped rows ({counts}) are listed in .dropped.")
+    if spec.lags and spec.axes.calendar.uneven:
+        notes.append("Periods are unevenly spaced; lag() steps to the panel's previous period.")
+    return notes + warning_lines(results)
