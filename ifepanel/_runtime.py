@@ -53,7 +53,7 @@ def tick() -> None:
 def announce(stage: str) -> None:
     """Name the current stage on the open bar, if there is one."""
     if (bar := _active_bar.get()) is not None:
-        bar.set_description(stage, refresh=False)
+        bar.set_description_str(stage, refresh=False)
 
 
 def _on_one_thread(task: Callable[[Item], Outcome], item: Item) -> Outcome:

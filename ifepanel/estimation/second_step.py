@@ -45,8 +45,9 @@ def run_second_step(starts: Starts, options: Options) -> SecondStep:
     if starts.rank == 0 or not names:
         return SecondStep(best, tried, unit)
     tried |= _search(starts, names, options)
-    objectives = [solution.objective for solution in tried.values()]
-    if options.n_starts == "auto" and np.ptp(objectives) > SAME_OPTIMUM * unit:
+    objectives = np.array([solution.objective for solution in tried.values()])
+    dissenting = np.sum(objectives > objectives.min() + SAME_OPTIMUM * unit)
+    if options.n_starts == "auto" and dissenting > 1:
         tried |= _search(starts, extra_start_names(_MOST_EXTRA)[_USUAL_EXTRA:], options)
     winner = min(tried, key=lambda name: tried[name].objective)
     if tried[winner].objective < best.objective - 10 * _SEARCH_TOL * unit:

@@ -66,6 +66,10 @@ class CovarianceShape:
                 jacobian[m, [j, k]] = -0.5 * described[m] / variances[[j, k]]
         return described, jacobian
 
+    def names(self, random: list[str]) -> list[str]:
+        pairs = zip(self.columns, self.rows, strict=True)
+        return [f"sd({random[j]})" if j == k else f"corr({random[j]},{random[k]})" for j, k in pairs]
+
     def from_description(self, described: Array) -> Array:
         sd = described[: self.dimension]
         correlations = np.where(self.rows == self.columns, 1.0, described)

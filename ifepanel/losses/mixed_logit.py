@@ -136,10 +136,7 @@ class MixedLogitLoss(Loss):
         return np.concatenate([means, self.shape.from_description(described)])
 
     def names(self, regressors: list[str]) -> list[str]:
-        random = [regressors[j] for j in self.random]
-        pairs = zip(self.shape.columns, self.shape.rows, strict=True)
-        extra = [f"sd({random[j]})" if j == k else f"corr({random[j]},{random[k]})" for j, k in pairs]
-        return [*regressors, *extra]
+        return [*regressors, *self.shape.names([regressors[j] for j in self.random])]
 
     def units(self, scale: Array) -> Array:
         n_correlations = self.shape.size - self.shape.dimension

@@ -1,0 +1,129 @@
+"""One replication of a study."""
+
+import warnings
+import zlib
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ifepanel import simulate
+from ifepanel.inference.correction import linearise
+from ifepanel.inference.projection import Projection
+from ifepanel.models.mixed_logit import IFEMixedLogit
+from ifepanel.models.single_index import IFELinear, IFELogit, IFEPoisson, IFEProbit, IFEQuantReg
+
+_MODELS = {
+    model.__name__: model
+    for model in (IFELogit, IFEMixedLogit, IFEProbit, IFEPoisson, IFELinear, IFEQuantReg)
+}
+_STEP = 1e-5
+
+
+@dataclass(frozen=True)
+class Study:
+    """A data generating process and the fit to try on it.
+
+    Parameters
+    ----------
+    name : str
+    data : dict
+        Arguments of `ifepanel.simulate.panel`. Studies with equal `data` see the same panels.
+    model : str
+        The name of a model class.
+    model_options, fit_options : dict
+        Arguments of ``from_formula`` and of ``fit``.
+    extras : tuple of str
+        Any of "first step", "uncorrected", "jackknife", "margeff", "variance" (the diagonal of Σ)
+        and "bound" (the information bound of a likelihood), beside the fit's own estimates.
+    """
+
+    name: str
+    data: dict[str, Any] = field(default_factory=dict)
+    model: str = "IFELogit"
+    model_options: dict[str, Any] = field(default_factory=dict)
+    fit_options: dict[str, Any] = field(default_factory=dict)
+    extras: tuple[str, ...] = ()
+
+
+def replicate(seed: int, job: tuple[Study, int]) -> list[dict[str, Any]]:
+    """Return a row for each estimator and slope. A fit that is refused gives a row that says so."""
+    study, replication = job
+    stream = zlib.crc32(repr(sorted(study.data.items())).encode())
+    data, truth = simulate.panel(**study.data, seed=[seed, stream, replication])
+    shared = {"study": study.name, "replication": replication}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            model = _MODELS[study.model].from_formula(truth.formula, data, **study.model_options)
+            fit = model.fit(disp=False, **study.fit_options)
+        except ValueError as error:
+            return [{**shared, "estimator": "fit", "converged": False, "error": str(error)}]
+        shared |= {"rank": fit.n_factors, "true_rank": truth.n_factors}
+        rows = []
+        for name in ("fit", *study.extras):
+            source, estimates, errors, targets = _estimates(name, fit, truth)
+            facts = {"converged": source.converged, "warned": bool(source.warnings)}
+            for term in targets.index:
+                values = {"estimate": estimates[term], "se": errors[term], "truth": targets[term]}
+                numbers = {key: float(value) for key, value in values.items()}
+                rows.append({**shared, "estimator": name, "term": term, **numbers, **facts})
+    return rows
+
+
+def _estimates(name: str, fit: Any, truth: simulate.Truth) -> tuple[Any, Any, Any, Any]:
+    slopes = truth.params[fit.model._spec.design.names]
+    if name == "jackknife":
+        fit = fit.jackknife(disp=False)
+    if name in ("fit", "jackknife"):
+        return fit, fit.params, fit.bse, slopes
+    if name in ("first step", "uncorrected"):
+        return fit, fit.params_nnr if name == "first step" else fit.params_uncorrected, fit.bse, slopes
+    if name == "variance":
+        own = {term: f"sd({term})" for term in fit.sigma.index}
+        sd, errors = (values[list(own.values())].set_axis(list(own)) for values in (fit.params, fit.bse))
+        return fit, sd**2, 2 * sd * errors, 0 * sd + np.diag(truth.sigma.loc[list(own), list(own)])
+    if name == "margeff":
+        effects = fit.get_margeff()
+        return fit, effects.margeff, effects.margeff_se, 0 * slopes + _true_effects(fit, truth)
+    if name == "bound":
+        return fit, slopes * np.nan, 0 * slopes + _bound(fit, truth), slopes
+    raise ValueError(f"Unknown extra {name!r}. See Study for the choices.")
+
+
+def _true_theta(fit: Any, truth: simulate.Truth) -> Any:
+    model = fit.model
+    return model._scaling.free(model._loss, truth.params.reindex(model.exog_names).fillna(0))
+
+
+def _true_effects(fit: Any, truth: simulate.Truth) -> list[float]:
+    """Average the true partial effects over the rows of the fit."""
+    model, theta = fit.model, _true_theta(fit, truth)
+    panel, scaling = model._data().panel, model._scaling
+    pi = truth.effects.to_numpy()[panel.rows] + theta[: len(panel.x)] @ (scaling.center / scaling.scale)
+
+    def mean_with(j: int, values: Any) -> float:
+        x = panel.x.copy()
+        x[j] = values
+        return float(fit._loss.response(scaling.standardise(x), theta, pi).value.mean())
+
+    return [
+        mean_with(j, 1) - mean_with(j, 0)
+        if np.isin(x, (0, 1)).all()
+        else (mean_with(j, x + _STEP) - mean_with(j, x - _STEP)) / (2 * _STEP)
+        for j, x in enumerate(panel.x)
+    ]
+
+
+def _bound(fit: Any, truth: simulate.Truth) -> Any:
+    """Return the slopes' standard errors from Ŵ⁻¹/n at the true parameters."""
+    model, theta = fit.model, _true_theta(fit, truth)
+    (panel, problem), scaling = model._data(), model._scaling
+    loadings = truth.loadings.to_numpy()[panel.grid.entities]
+    factors = truth.factors.to_numpy()[panel.grid.periods]
+    point = replace(problem.origin(), theta=theta).with_factors(loadings, factors)
+    pi = truth.effects.to_numpy()[panel.rows][panel.grid.order]
+    pi = pi + theta[: len(panel.x)] @ (scaling.center / scaling.scale)
+    problem = replace(problem, offset=pi - problem.pi(point))
+    inverse = linearise(Projection(problem, point)).inverse
+    return np.sqrt(np.diag(inverse))[: len(panel.x)] / scaling.scale
