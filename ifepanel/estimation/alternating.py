@@ -24,7 +24,9 @@ def alternate(
     point = replace(start, theta=problem.loss.restart(start.theta)).balanced()
     model = Quadratic(problem, point)
     objective, unit = model.value, model.dispersion
-    index_unit = 1.0 if np.isfinite(problem.loss.step_limit) else np.sqrt(unit / model.metric.mean())
+    index_unit = (
+        1.0 if np.isfinite(problem.loss.step_limit) else np.sqrt(unit / model.metric.mean())
+    )
     for iteration in range(1, maxiter + 1):
         for free in ("effects", "theta"):
             near = partial(_is_near, point, radius, index_unit)

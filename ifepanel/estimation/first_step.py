@@ -90,11 +90,8 @@ def _at_noise_level(first: FirstStep, most_factors: int) -> FirstStep:
     problem, solution, base, typical, noise = first
     for round_ in range(_ROUNDS):
         problem = problem.with_ridge(_ABOVE_NOISE * noise)
-        start = solution.point
-        if problem.loss.has_drifted(start.theta):
-            start = problem.origin()
-        solved = round_ == 0 and start is base
-        solution = solve_nuclear(problem, start, tol=ROUGH, solved=solved)
+        solved = round_ == 0 and solution.converged
+        solution = solve_nuclear(problem, solution.point, tol=ROUGH, solved=solved)
         typical, measured = _score_sizes(Quadratic(problem, solution.point))
         adapted = _adapted(problem, solution.point)
         settled = abs(measured - noise) <= _SETTLED * noise and adapted is problem

@@ -52,6 +52,8 @@ def minimise(
     `restart=False` carries on from an earlier solution exactly where it stopped.
     """
     if restart and free == "all":
+        if problem.loss.has_drifted(start.theta):
+            start = problem.origin().with_factors(start.loadings, start.factors)
         start = replace(start, theta=problem.loss.restart(start.theta))
     model = Quadratic(problem, start.balanced(), free)
     if not (np.isfinite(model.value) and np.isfinite(model.gradient).all()):
@@ -140,7 +142,9 @@ def _finish(
         if moved > _STILL_MOVING * limit or (not problem.ridge and _is_far_out(problem, after)):
             runaway = after.theta - before.theta
             return Solution(before, model.value, "diverged", iteration, remaining, runaway)
-    return Solution(after.balanced(), model.value - step.decrease, "converged", iteration, remaining)
+    return Solution(
+        after.balanced(), model.value - step.decrease, "converged", iteration, remaining
+    )
 
 
 def _is_far_out(problem: Problem, point: Point) -> bool:

@@ -44,8 +44,7 @@ class Options:
         check_choice("rank_method", self.rank_method, ("parallel", "ic", "svt", *SPECTRAL_RULES))
         check_choice("first_step", self.first_step, ("proximal", "admm", "mm"))
         check_choice("second_step", self.second_step, ("newton", "alternating"))
-        corrections = ("analytical", "jackknife", "bootstrap", None)
-        check_choice("bias_correction", self.bias_correction, corrections)
+        check_choice("bias_correction", self.bias_correction, ("analytical", "jackknife", None))
         if self.chooses_rank_by("ic") and self.nu != "auto":
             raise ValueError(
                 'rank_method="ic" chooses nu itself. To threshold at your own nu, '

@@ -11,7 +11,12 @@ from ifepanel.estimation.newton import minimise
 from ifepanel.estimation.point import Point
 from ifepanel.estimation.problem import Problem
 from ifepanel.estimation.quadratic import Quadratic
-from ifepanel.estimation.spectrum import add_factors, descent_directions, leading_singular, scaled_scores
+from ifepanel.estimation.spectrum import (
+    add_factors,
+    descent_directions,
+    leading_singular,
+    scaled_scores,
+)
 
 STANDARD_DEVIATIONS = 4.0
 _OBVIOUS = 1.5  # times the largest of the first copies

@@ -38,7 +38,9 @@ def run_second_step(starts: Starts, options: Options) -> SecondStep:
     unit = model.dispersion
     names = ["first step"] * (starts.given is not None) + extra_start_names(_USUAL_EXTRA)
     if options.n_starts != "auto":
-        names = (names[: -_USUAL_EXTRA] + extra_start_names(options.n_starts))[: options.n_starts - 1]
+        names = (names[:-_USUAL_EXTRA] + extra_start_names(options.n_starts))[
+            : options.n_starts - 1
+        ]
     elif best.converged and _is_clear(model):
         names = names[:-_USUAL_EXTRA]
     del model

@@ -40,7 +40,9 @@ def leading_singular(
         size = float(np.linalg.norm(forward(start))) ** 2 / side
         if size == 0:
             return Triplets(np.zeros((matrix.shape[0], k)), np.zeros(k), np.eye(side, k))
-        gram = LinearOperator((side, side), lambda v: backward(forward(v)) / size, dtype=start.dtype)
+        gram = LinearOperator(
+            (side, side), lambda v: backward(forward(v)) / size, dtype=start.dtype
+        )
         right = eigsh(gram, k, v0=start, tol=tol, ncv=min(side, 2 * k + 12))[1]
     left = forward(right).astype(float)
     values = np.linalg.norm(left, axis=0)

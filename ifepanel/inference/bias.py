@@ -8,6 +8,7 @@ from ifepanel._typing import Array
 from ifepanel.estimation.effects_hessian import add_ridge, gram_blocks, invert_blocks, outer_rows
 from ifepanel.estimation.layout import Block
 from ifepanel.estimation.point import Point
+from ifepanel.inference.effect_variances import without_factor_noise
 from ifepanel.inference.projection import Piece, Projection
 
 
@@ -15,13 +16,17 @@ class Expansion(NamedTuple):
     bias: Array  # b: what estimating the effects takes from each sum
     scores: Array  # m − Ξ ∂πℓ in each cell; for extra rows, −Ξ ∂πℓ
     leverage: Array  # w h in each cell
+    noise_share: float  # of the weakest factor
 
 
 def expand_sums(projection: Projection, lags: int, clock: Array) -> Expansion:
     """Return b and the orthogonalised scores. `clock` is each period's place in the calendar."""
     problem, point, layout = projection.problem, projection.point, projection.problem.layout
     blocks = projection.hessian.blocks
-    inverses = [invert_blocks(side) for side in add_ridge(blocks, point.rank, problem.ridge)]
+    plain = [invert_blocks(side) for side in add_ridge(blocks, point.rank, problem.ridge)]
+    inverses, noise_share = without_factor_noise(
+        plain, layout.matrix(projection.score**2), point.rank
+    )
     bias = np.zeros(len(projection.coefficients))
     variances = None
     if not problem.loss.likelihood or problem.cells.weights is not None:
@@ -29,8 +34,10 @@ def expand_sums(projection: Projection, lags: int, clock: Array) -> Expansion:
         # The ridge acts as a prior whose variance matches its curvature.
         dispersion = projection.score_variance.sum() / projection.curvature.sum()
         spread = add_ridge(spread, point.rank, problem.ridge * dispersion)
-        variances = [a @ omega @ a for a, omega in zip(inverses, spread, strict=True)]
-        bias += _unequal_information_terms(projection, inverses, variances)
+        variances = [a @ omega @ a for a, omega in zip(plain, spread, strict=True)]
+        bias += _unequal_information_terms(projection, plain, variances)
+        for variance, first_order, full in zip(variances, plain, inverses, strict=True):
+            variance += dispersion * (full - first_order)
     scores, leverage = np.empty((len(bias), layout.size)), np.empty(layout.size)
     for piece in projection.pieces():
         block, own, terms = piece.block, piece.pi, piece.terms
@@ -45,7 +52,7 @@ def expand_sums(projection: Projection, lags: int, clock: Array) -> Expansion:
         np.multiply(fitted, -own.value, out=scores[:, block.cells])
         scores[: point.n_common, block.cells] += terms.value[: point.n_common]
         leverage[block.cells] = h * own.slope
-    return Expansion(bias, scores, leverage)
+    return Expansion(bias, scores, leverage, noise_share)
 
 
 def _quadratic_forms(point: Point, block: Block, matrices: list[Array]) -> Array:

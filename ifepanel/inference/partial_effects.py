@@ -44,14 +44,16 @@ def average_partial_effects(
         for contrast in contrasts:
             after, before, width = contrast(block.cells)
             responses = (loss.response(x, point.theta, pi) for x in (after, before))
-            value, slope, bend, gradient = ((a - b) / width for a, b in zip(*responses, strict=True))
+            value, slope, bend, gradient = (
+                (a - b) / width for a, b in zip(*responses, strict=True)
+            )
             rows.append(Terms(value, slope, np.zeros_like(pi), bend))
             gradients.append(cells.weigh(np.vstack([gradient, slope])[:k]).sum(axis=1))
         direct[block.cells.start] = np.array(gradients)
         return Terms.stack(*rows)
 
     projection = Projection(problem, point, changes)
-    bias, scores, leverage = expand_sums(projection, lags, clock)
+    bias, scores, leverage, _ = expand_sums(projection, lags, clock)
     totals = projection.totals + correct * bias
     jacobian = sum(direct.values()) - projection.explained[k:, :k]
     inverse, kept = invert_information(projection)

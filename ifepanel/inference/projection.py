@@ -43,13 +43,14 @@ class Projection:
     def __init__(self, problem: Problem, point: Point, extra: ExtraTerms | None = None) -> None:
         self.problem, self.point, self._extra = problem, point, extra
         n, p, k = problem.layout.size, len(point.theta), point.n_common
-        self.curvature, self.score_variance = np.empty(n), np.empty(n)
+        self.score, self.curvature, self.score_variance = np.empty(n), np.empty(n), np.empty(n)
         self.totals: Array = np.zeros(())
         self.raw_information = np.zeros((k, k))
         sums = None
         for piece in self.pieces():
             cells, slopes = piece.block.cells, piece.terms.slope
-            self.curvature[cells], self.score_variance[cells] = piece.pi.slope, piece.score_variance
+            self.score[cells], self.curvature[cells] = piece.pi.value, piece.pi.slope
+            self.score_variance[cells] = piece.score_variance
             self.totals = self.totals + piece.terms.value.sum(axis=1)
             sums = sums or EffectSums(point, len(slopes) + 1)
             sums.add(piece.block, slopes, slice(-1))
@@ -66,7 +67,9 @@ class Projection:
         self.totals = self.totals - coefficients @ gradient[0]
         explained = coefficients @ targets.T
         # This form is exact to second order in the solver's error.
-        self.explained = explained + explained.T - coefficients @ self.hessian.multiply(coefficients).T
+        self.explained = (
+            explained + explained.T - coefficients @ self.hessian.multiply(coefficients).T
+        )
         self.information = self.raw_information - self.explained[:k, :k]
 
     def pieces(self) -> Iterator[Piece]:

@@ -124,7 +124,9 @@ class IndexAdapter(_Adapter, SingleIndexLoss):
         for lower, order in zip(given, given[1:], strict=False):
             numeric = self._differences(_DERIVATIVES[lower], probe.y, z)[order - lower - 1]
             own = self._derivatives(probe.y, z, order)
-            _require_agreement(_DERIVATIVES[order], own[order], numeric, own[order - 1] * 1e-6 / self.steps[0])
+            _require_agreement(
+                _DERIVATIVES[order], own[order], numeric, own[order - 1] * 1e-6 / self.steps[0]
+            )
 
 
 class GeneralAdapter(_Adapter):
@@ -136,7 +138,9 @@ class GeneralAdapter(_Adapter):
         super().__init__(user)
         self._names, self._start = names, start
         if start.shape != (len(names),):
-            raise ValueError(f"The loss has {len(names)} names, but its start has shape {start.shape}.")
+            raise ValueError(
+                f"The loss has {len(names)} names, but its start has shape {start.shape}."
+            )
 
     def start(self, n_regressors: int) -> Array:
         return self._start.copy()
@@ -154,7 +158,9 @@ class GeneralAdapter(_Adapter):
         first, second, _, hessian = self._expansion(cells, theta, pi)
         first, second = cells.weigh(first), cells.weigh(second)
         value = float(cells.weigh(self.values(cells, theta, pi)).sum())
-        return Derivatives(value, first[-1], second[-1], second[:-1], first[:-1].sum(axis=1), hessian)
+        return Derivatives(
+            value, first[-1], second[-1], second[:-1], first[:-1].sum(axis=1), hessian
+        )
 
     def moments(self, cells: Cells, theta: Array, pi: Array) -> Moments:
         first, second, third, hessian = self._expansion(cells, theta, pi)
@@ -176,7 +182,9 @@ class GeneralAdapter(_Adapter):
         def shifted(unit: Array) -> differences.Shifted:
             return lambda h: f(theta + h * unit[:-1], pi + h * unit[-1])
 
-        return [(shifted(unit), h) for unit, h in zip(np.eye(len(theta) + 1), self.steps, strict=True)]
+        return [
+            (shifted(unit), h) for unit, h in zip(np.eye(len(theta) + 1), self.steps, strict=True)
+        ]
 
     def _first(self, cells: Cells, theta: Array, pi: Array, numeric: bool = False) -> Array:
         if self.user._defines("gradient") and not numeric:
@@ -185,7 +193,9 @@ class GeneralAdapter(_Adapter):
         along = self._along(lambda theta, pi: self.values(cells, theta, pi), theta, pi)
         return np.array([differences.slope(f, step / 30) for f, step in along])
 
-    def _expansion(self, cells: Cells, theta: Array, pi: Array) -> tuple[Array, Array, Array, Array]:
+    def _expansion(
+        self, cells: Cells, theta: Array, pi: Array
+    ) -> tuple[Array, Array, Array, Array]:
         """Return the gradient by cell, its two derivatives in π, and the summed Hessian in θ."""
         along = self._along(lambda theta, pi: self._first(cells, theta, pi), theta, pi)
         (in_pi, step), p = along[-1], len(theta)

@@ -68,7 +68,9 @@ class CovarianceShape:
 
     def names(self, random: list[str]) -> list[str]:
         pairs = zip(self.columns, self.rows, strict=True)
-        return [f"sd({random[j]})" if j == k else f"corr({random[j]},{random[k]})" for j, k in pairs]
+        return [
+            f"sd({random[j]})" if j == k else f"corr({random[j]},{random[k]})" for j, k in pairs
+        ]
 
     def from_description(self, described: Array) -> Array:
         sd = described[: self.dimension]

@@ -30,7 +30,9 @@ def choose_step(f: Shifted) -> float:
     with np.errstate(all="ignore"):
         for step in steps:
             coarse, fine = derivatives(f, step)[2], derivatives(f, 0.7 * step)[2]
-            errors.append(np.nan_to_num(np.abs(coarse - fine).sum() / np.abs(fine).sum(), nan=np.inf))
+            errors.append(
+                np.nan_to_num(np.abs(coarse - fine).sum() / np.abs(fine).sum(), nan=np.inf)
+            )
             if errors[-1] < _AGREEMENT:
                 return float(step)
     return float(steps[np.argmin(errors)]) if np.isfinite(min(errors)) else 1e-3

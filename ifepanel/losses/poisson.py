@@ -12,6 +12,7 @@ class PoissonLoss(SingleIndexLoss):
     canonical = True
     outcome = "nonnegative"
     step_limit = 2.0
+    default_cov = "HC2"  # a few large counts often carry most of an effect
 
     def at_index(self, y: Array, z: Array) -> tuple[Array, Array, Array]:
         mean = np.exp(z)

@@ -60,7 +60,9 @@ def partial_effects(
     if choice.kind != "nonrobust":
         df_resid = coverage.nobs - coverage.n_effects - len(record.fitted.theta)
         rule = covariance_rule(sample, choice)
-        covariance = sandwich(found.influence, rule, found.leverage, record.fitted.n_common, df_resid)
+        covariance = sandwich(
+            found.influence, rule, found.leverage, record.fitted.n_common, df_resid
+        )
     if np.isnan(record.covariance).any():
         covariance = np.full_like(covariance, np.nan)
     notes = ["Bias-corrected." if correct else "Not bias-corrected.", choice.description]
@@ -90,7 +92,8 @@ def profile_likelihood(
     corners = [(1, 1), (1, -1), (-1, 1), (-1, -1)]
     bend = [
         [
-            sum(s * t * free(params + s * a + t * b) for s, t in corners) @ found.gradient
+            sum(s * t * free(params + s * a + t * b) for s, t in corners)
+            @ found.gradient
             / (4 * a.sum() * b.sum())
             for b in steps
         ]

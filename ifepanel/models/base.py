@@ -95,7 +95,11 @@ class IFEPanelModel(LikelihoodModel):
         exposure = vars(self).pop("_exposure", None)
         initialisers = (cls.__init__ for cls in (type(self), IFEPanelModel))
         reject_unknown(unknown, [name for f in initialisers for name in _keywords(f)])
-        flags = {"constant": constant, "entity_effects": entity_effects, "time_effects": time_effects}
+        flags = {
+            "constant": constant,
+            "entity_effects": entity_effects,
+            "time_effects": time_effects,
+        }
         for name, flag in flags.items():
             check_choice(name, bool(flag) if isinstance(flag, np.bool_) else flag, (True, False))
         if isinstance(endog, Request):
@@ -115,7 +119,9 @@ class IFEPanelModel(LikelihoodModel):
         self._adopt(panel)
 
     @classmethod
-    def from_formula(cls, formula: str, data: pd.DataFrame, *, eval_env: Any = 0, **options: Any) -> Any:
+    def from_formula(
+        cls, formula: str, data: pd.DataFrame, *, eval_env: Any = 0, **options: Any
+    ) -> Any:
         """Build the model from a formula.
 
         Parameters
@@ -182,8 +188,7 @@ class IFEPanelModel(LikelihoodModel):
             The last is the paper's Steps 1-4.
         radius : float or "auto"
             The local radius of ``"alternating"``.
-        bias_correction : {"analytical", "jackknife", "bootstrap", None}
-            The bootstrap is parametric, for static binary models.
+        bias_correction : {"analytical", "jackknife", None}
         lags : int, optional
             Lags in the analytical correction, for regressors that depend on past outcomes. By
             default one if the formula has ``lag()`` of the outcome, and zero otherwise.
@@ -200,9 +205,9 @@ class IFEPanelModel(LikelihoodModel):
         maxiter, tol : int, float
             The second step stops when a Newton step would gain less than `tol` in log-likelihood.
         seed : int
-            For parallel analysis, random starts and the bootstrap.
+            For parallel analysis and random starts.
         n_jobs : int
-            Workers for starts and refits, through joblib. The numbers do not depend on it.
+            Workers for starts and half panels, through joblib. The numbers do not depend on it.
         disp : bool or "auto"
             Whether to show progress; "auto" does once the work has taken two seconds.
 
@@ -240,7 +245,9 @@ class IFEPanelModel(LikelihoodModel):
         """Return minus the Hessian of `loglike`."""
         return -self.hessian(params)
 
-    def predict(self, params: Any, exog: Any = None, which: str = "mean", **extras: Any) -> pd.Series:
+    def predict(
+        self, params: Any, exog: Any = None, which: str = "mean", **extras: Any
+    ) -> pd.Series:
         """Predict as `IFEResults.predict` does, with the effects fitted at `params`."""
         reject_unknown(extras, ("offset", "exposure"))
         model, record = self._latest_fit()
@@ -341,7 +348,10 @@ class IFEPanelModel(LikelihoodModel):
         if options.n_factors == "auto":
             require_connected(self._data())
         prepared = prepare(model._data().problem, options)
-        if options.n_factors == "auto" and (model := self._for_rank(prepared.choice.rank)) is not self:
+        if (
+            options.n_factors == "auto"
+            and (model := self._for_rank(prepared.choice.rank)) is not self
+        ):
             nu = prepared.first.nu if options.chooses_rank_by("ic", "svt") else options.nu
             again = replace(options, n_factors=prepared.choice.rank, nu=nu)
             chosen = prepared.choice._replace(start=None)
@@ -358,28 +368,24 @@ class IFEPanelModel(LikelihoodModel):
         require_memory(needed - 2 * problem.cells.x.nbytes, f"A fit with up to {rank} factors")
         if options.lags:
             self._spec.axes.calendar.require_order("The correction with lags")
-        binary = problem.loss.likelihood and problem.loss.outcome == "binary"
-        if options.bias_correction == "bootstrap" and (options.lags or self._spec.dynamic or not binary):
-            raise ValueError(
-                'bias_correction="bootstrap" draws new outcomes with the regressors held fixed, so '
-                'it is for static binary models. Use "analytical" or "jackknife".'
-            )
 
     def _with_cautions(self, record: Record) -> Record:
         return record._replace(correction_notes=record.correction_notes + self._cautions(record))
 
-    def _wrap(self, record: Record, notes: Iterable[Note] = (), depth: int = 3) -> IFEResultsWrapper:
+    def _wrap(
+        self, record: Record, notes: Iterable[Note] = (), depth: int = 3
+    ) -> IFEResultsWrapper:
         for note in notes:
             warnings.warn(note.text, getattr(sm_exceptions, note.category), stacklevel=depth)
         return IFEResultsWrapper(self._results_class(self, record))
 
-    def _recorrected(
-        self, record: Record, correction: str, n_jobs: int | None, disp: bool | str
-    ) -> IFEResultsWrapper:
-        options = {**record.options, "bias_correction": correction}
+    def _jackknife(self, record: Record, n_jobs: int | None, disp: bool | str) -> IFEResultsWrapper:
+        options = {**record.options, "bias_correction": "jackknife"}
         options["n_jobs"] = options["n_jobs"] if n_jobs is None else n_jobs
-        with one_blas_thread(), progress(disp, correction):
-            record = fitting.corrected(self._data(), self._problem(record), record._replace(options=options))
+        with one_blas_thread(), progress(disp, "jackknife"):
+            record = fitting.corrected(
+                self._data(), self._problem(record), record._replace(options=options)
+            )
         record = self._with_cautions(record)
         return self._wrap(record, record.correction_notes, depth=4)
 
@@ -397,7 +403,9 @@ class IFEPanelModel(LikelihoodModel):
                 try:
                     changed = replace(options, n_factors=r, ridge=kappa)
                     same = (r, kappa) == (rank, ridge)
-                    model, other = (self, record) if same else self._fit(changed, record.covariance_choice)
+                    model, other = (
+                        (self, record) if same else self._fit(changed, record.covariance_choice)
+                    )
                 except ValueError:
                     if ranks is None and r > rank:
                         break
@@ -413,7 +421,9 @@ class IFEPanelModel(LikelihoodModel):
     ) -> MarginalEffects:
         with one_blas_thread():
             problem = self._problem(record)
-            return afterwards.partial_effects(self._data(), problem, self._scaling, record, dummy, namespace)
+            return afterwards.partial_effects(
+                self._data(), problem, self._scaling, record, dummy, namespace
+            )
 
     def _latest_fit(self) -> tuple[IFEPanelModel, Record]:
         if self._latest is None:
@@ -431,7 +441,9 @@ class IFEPanelModel(LikelihoodModel):
     def _without_data(self, record: Record) -> tuple[IFEPanelModel, Record]:
         model = copy.copy(self)
         model._attach(self._spec, self._scaling, None)
-        return model, record._replace(covariance_choice=record.covariance_choice._replace(groups=[]))
+        return model, record._replace(
+            covariance_choice=record.covariance_choice._replace(groups=[])
+        )
 
     def _save(self, record: Record, target: Any, remove_data: bool) -> None:
         persistence.save(*(self._without_data(record) if remove_data else (self, record)), target)

@@ -39,8 +39,12 @@ def choose_covariance(
         counts = [np.count_nonzero(np.bincount(g)) for g in covariance_rule(sample, choice).groups]
         if min(counts) < 2:
             raise ValueError("Clustering needs at least two clusters. Choose finer groups.")
-        parts = (f"{name} ({count:,} clusters)" for (name, _), count in zip(named, counts, strict=True))
-        return choice._replace(description=f"Standard errors are clustered by {' and '.join(parts)}.")
+        parts = (
+            f"{name} ({count:,} clusters)" for (name, _), count in zip(named, counts, strict=True)
+        )
+        return choice._replace(
+            description=f"Standard errors are clustered by {' and '.join(parts)}."
+        )
     if kind == "hac-groupsum":
         panel.specification.axes.calendar.require_order("The Driscoll-Kraay covariance")
         maxlags = keywords.get("maxlags", int(4 * (len(sample.clock) / 100) ** (2 / 9)))

@@ -47,7 +47,9 @@ class IFEModel(IFEPanelModel):
         if isinstance(user, IndexLoss) or (user is None and not settings["general"]):
             return IndexAdapter(user or _Absent(settings))
         if user is None:
-            return GeneralAdapter(_Absent(settings), settings["names"], np.zeros(len(settings["names"])))
+            return GeneralAdapter(
+                _Absent(settings), settings["names"], np.zeros(len(settings["names"]))
+            )
         regressors = self._spec.design.names
         names = [str(name) for name in user.names(regressors)]
         self._settings = {**settings, "names": names}
@@ -65,6 +67,8 @@ class _Absent:
         self.likelihood, self.outcome = settings["likelihood"], settings["outcome"]
 
     def _defines(self, *_: Any) -> bool:
-        raise ValueError("A saved file cannot hold your loss. Pass it: ifepanel.load(path, loss=...).")
+        raise ValueError(
+            "A saved file cannot hold your loss. Pass it: ifepanel.load(path, loss=...)."
+        )
 
     value = _defines

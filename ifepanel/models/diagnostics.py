@@ -10,20 +10,24 @@ from ifepanel.estimation.newton import Solution
 from ifepanel.estimation.pipeline import Prepared
 from ifepanel.estimation.second_step import SAME_OPTIMUM, SecondStep
 from ifepanel.inference.covariance import CovarianceRule
+from ifepanel.inference.jackknife import Half
 from ifepanel.inference.projection import Projection
 from ifepanel.models.sample import Sample
-from ifepanel.results.record import Note
+from ifepanel.panel.calendar import Calendar
+from ifepanel.results.record import Note, Record
 
 _ROWS_A_PARAMETER = 10
-_EVENTS_A_PARAMETER = 6
+_EVENTS_A_PARAMETER = 3
 _LARGE_CORRECTION = 0.3
 _NEARLY_ABSORBED = 0.03
 _LOW_RANK, _LOW_RANK_SHARE = 3, 0.98
 _FEW_CLUSTERS = 20
 _VANISHED_FACTOR = 1e-4
+_MOSTLY_NOISE = 0.27
+_CORRECTIONS_APART = 1.5  # standard errors
 
 
-def not_converged(what: str, remedy: str = "Raise maxiter, or use fewer factors.") -> Note:
+def not_converged(what: str, remedy: str = "Use fewer factors.") -> Note:
     return Note("ConvergenceWarning", f"{what} did not converge. {remedy}")
 
 
@@ -47,24 +51,30 @@ def about_solvers(prepared: Prepared, solution: Solution) -> Iterator[Note]:
             f"likelihood estimate does not exist. {remedy}",
         )
     elif not solution.converged:
-        yield not_converged(f"The second step (iterations: {solution.iterations})")
+        yield not_converged("The second step", "Raise maxiter, or use fewer factors.")
 
 
-def about_rank(prepared: Prepared, solution: Solution) -> Iterator[Note]:
+def about_rank(prepared: Prepared, solution: Solution, noise_share: float) -> Iterator[Note]:
     rank, values = prepared.choice.rank, solution.point.singular_values
     if prepared.choice.capped:
         yield _caution(
             f"The rank reached its cap of {rank} (max_factors, or what the panel can bear), and "
             "more factors may remain. Raise max_factors, and see rank_sensitivity()."
         )
-    if rank and values[-1] < _VANISHED_FACTOR * values[0]:
-        yield _caution("The last factor is negligible. Use fewer factors, or a smaller ridge.")
+    if noise_share > _MOSTLY_NOISE or (rank and values[-1] < _VANISHED_FACTOR * values[0]):
+        yield _caution(
+            "The weakest factor is hard to tell from noise, so some bias may remain and intervals "
+            "may be too short. See rank_sensitivity(). If the factors stand in for additive "
+            "effects, use entity_effects and time_effects."
+        )
 
 
 def about_starts(second: SecondStep, errors: Array, natural: list[Array]) -> Iterator[Note]:
     """Warn if a start ended at another optimum, with estimates that would read differently."""
     best = second.solution
-    gaps = np.array([s.objective - best.objective for s in second.tried.values()]) / second.dispersion
+    gaps = (
+        np.array([s.objective - best.objective for s in second.tried.values()]) / second.dispersion
+    )
     centre = natural[int(np.argmin(gaps))]
     with np.errstate(all="ignore"):
         apart = np.array([np.nanmax(np.abs(t - centre) / errors, initial=0) for t in natural])
@@ -96,19 +106,45 @@ def about_size(projection: Projection) -> Iterator[Note]:
             yield _caution(
                 f"The outcome is rare for this many factors: the average {what} has "
                 f"{events['binary'] / count:.1f} events for {own} effects of its own. Bias may "
-                'remain after the analytical correction; compare bias_correction="bootstrap".'
+                "remain, and intervals may be too short."
             )
 
 
-def about_correction(
-    names: list[str], before: Array, after: Array, errors: Array
-) -> Iterator[Note]:
+def about_information(projection: Projection, singular: bool) -> Iterator[Note]:
+    if not projection.converged:
+        yield not_converged("The projection behind the standard errors")
+    if singular:
+        yield Note(
+            "ConvergenceWarning",
+            "The information matrix is singular: some parameter is not identified beside the "
+            "effects, so no standard errors are given. Use fewer factors or regressors.",
+        )
+
+
+def about_halves(halves: list[Half], calendar: Calendar) -> Iterator[Note]:
+    for half in halves:
+        if not half.converged:
+            yield not_converged(f"The jackknife's {half.name}", "Use the analytical correction.")
+    if calendar.doubt and any("periods" in half.name for half in halves):
+        yield _caution(f"The jackknife halves the periods in a guessed order: {calendar.doubt}.")
+
+
+def about_correction(names: list[str], record: Record, slopes: slice) -> Iterator[Note]:
+    before, after, analytical = (
+        record.estimates[name][slopes] for name in ("uncorrected", record.correction, "analytical")
+    )
+    errors, shown = np.sqrt(np.abs(np.diag(record.covariance)))[slopes], np.array(names)[slopes]
     change = np.abs(after - before)
-    large = (change > _LARGE_CORRECTION * np.abs(before)) & (change > 2 * errors)
-    if large.any():
+    if (large := (change > _LARGE_CORRECTION * np.abs(before)) & (change > 2 * errors)).any():
         yield _caution(
-            f"The bias correction is large against the estimate for "
-            f"{some(np.array(names)[large].tolist())}, so some bias may remain. "
+            f"The bias correction is large against the estimate for {some(shown[large].tolist())}, "
+            "so some bias may remain. See compare_corrections()."
+        )
+    apart = np.abs(after - analytical) > _CORRECTIONS_APART * errors
+    if record.correction == "jackknife" and apart.any():
+        yield _caution(
+            f"The jackknife and the analytical correction disagree on {some(shown[apart].tolist())}."
+            " The jackknife overshoots on short panels, and needs halves that are alike. "
             "See compare_corrections()."
         )
 

@@ -13,16 +13,16 @@ from ifepanel.estimation.options import Options
 from ifepanel.estimation.pipeline import Prepared, finish
 from ifepanel.estimation.problem import Problem
 from ifepanel.estimation.second_step import SecondStep
-from ifepanel.inference import refits
 from ifepanel.inference.bias import expand_sums
 from ifepanel.inference.correction import admissible, effects_response, linearise, refit_effects
 from ifepanel.inference.covariance import sandwich
+from ifepanel.inference.jackknife import Half, jackknife
 from ifepanel.inference.projection import Projection
 from ifepanel.losses.base import Cells
 from ifepanel.models import diagnostics
 from ifepanel.models.covariance_choice import covariance_rule
 from ifepanel.models.sample import Sample, refuse_separation
-from ifepanel.results.record import CovarianceChoice, Note, Record, Scaling
+from ifepanel.results.record import CovarianceChoice, Record, Scaling
 
 _RUNAWAY = 0.1  # in the index
 
@@ -45,7 +45,7 @@ def fit_record(
     announce("inference")
     projection = Projection(problem, point)
     estimate = linearise(projection)
-    bias, scores, leverage = expand_sums(projection, options.lags, sample.clock)
+    bias, scores, leverage, noise_share = expand_sums(projection, options.lags, sample.clock)
     coverage, rule = sample.coverage(point.rank), covariance_rule(sample, choice)
     df_resid = coverage.nobs - coverage.n_effects - len(point.theta)
     total = (solution.objective - problem.penalty(point)) * scaling.weight
@@ -58,20 +58,18 @@ def fit_record(
     tried = [loss.natural(tried.point.theta) for tried in second.tried.values()]
     notes = [
         *diagnostics.about_solvers(prepared, solution),
-        *diagnostics.about_rank(prepared, solution),
+        *diagnostics.about_rank(prepared, solution, noise_share),
         *diagnostics.about_starts(second, np.sqrt(np.abs(np.diag(covariance))), tried),
+        *diagnostics.about_information(projection, estimate.singular),
         *diagnostics.about_size(projection),
         *diagnostics.about_regressors(sample, projection, np.diag(within_gram(problem))),
         *diagnostics.about_clusters(rule),
     ]
-    if not projection.converged:
-        notes.append(diagnostics.not_converged("The projection behind the standard errors", "Use fewer factors."))
     if estimate.singular:
         covariance = np.full_like(covariance, np.nan)
-        text = "The information matrix is singular: some parameter is not identified beside the effects."
-        notes.append(Note("ConvergenceWarning", text + " No standard errors are given."))
+    first = prepared.first.solution if np.isfinite(prepared.first.nu) else solution
     estimates = {
-        "first step": loss.natural((prepared.first.solution if np.isfinite(prepared.first.nu) else solution).point.theta),
+        "first step": loss.natural(first.point.theta),
         "uncorrected": estimate.theta,
         "analytical": estimate.theta - estimate.influence @ bias,
     }
@@ -92,9 +90,9 @@ def fit_record(
         covariance_choice=choice,
         llf=loss.loglike(cells, total)[0],
         deviance=2 * total,
-        solver=_solver_report(solution, projection, dispersion),
+        solver=_solver_report(solution, projection, dispersion) | {"noise_share": noise_share},
         starts=_starts_table(second, tried),
-        refits={},
+        halves={},
         fit_notes=notes,
         correction_notes=[],
     )
@@ -107,49 +105,30 @@ def corrected(
     sample: Sample, problem: Problem, record: Record, response: Array | None = None
 ) -> Record:
     """Apply the correction that the record's options name, and fit the effects to its result."""
-    options, spec = Options(**record.options), sample.panel.specification
-    estimates, notes, resampled = dict(record.estimates), [], None
-
-    def fit_effects(correction: str) -> Solution:
-        theta = admissible(problem.loss, estimates[correction], record.inverse_information)
-        return refit_effects(problem, record.optimum, theta, response)
-
+    spec, notes = sample.panel.specification, []
     if record.correction == "jackknife":
-        resampled = refits.jackknife(problem, record.optimum, estimates["uncorrected"], options)
-        if record.optimum.period_design.size and spec.axes.calendar.doubt:
-            text = f"The jackknife halves the periods in a guessed order: {spec.axes.calendar.doubt}."
-            notes.append(Note("EstimationWarning", text))
-    elif record.correction == "bootstrap":
-        truth = fit_effects("analytical").point
-        resampled = refits.bootstrap(problem, truth, estimates["analytical"], options)
-    table: dict[str, Any] = {}
-    if resampled is not None:
-        estimates[record.correction] = resampled.theta
-        table = {field: list(values) for field, values in zip(refits.Refit._fields, zip(*resampled.refits, strict=True), strict=False)}
-        if failed := [refit.name for refit in resampled.refits if not refit.converged]:
-            notes.append(diagnostics.not_converged(f"The {record.correction} ({'; '.join(failed[:4])})", 'Use bias_correction="analytical", or fewer factors.'))
-    effects = fit_effects(record.correction)
+        start, options = record.estimates["uncorrected"], Options(**record.options)
+        theta, halves = jackknife(problem, record.optimum, start, options)
+        table = {field: [getattr(half, field) for half in halves] for field in Half._fields}
+        record = record._replace(estimates={**record.estimates, "jackknife": theta}, halves=table)
+        notes += diagnostics.about_halves(halves, spec.axes.calendar)
+    theta = admissible(
+        problem.loss, record.estimates[record.correction], record.inverse_information
+    )
+    effects = refit_effects(problem, record.optimum, theta, response)
     if not effects.converged and record.solver["status"] == "converged":
-        notes.append(diagnostics.not_converged("The fit of the effects at the reported estimates", "Use fewer factors."))
-    k = len(spec.design.names) if problem.loss.has_index else len(record.optimum.theta)
-    notes += diagnostics.about_correction(
-        problem.loss.names(spec.design.names)[:k],
-        estimates["uncorrected"][:k],
-        estimates[record.correction][:k],
-        np.sqrt(np.abs(np.diag(record.covariance)))[:k],
-    )
-    return record._replace(
-        estimates=estimates,
-        fitted=effects.point,
-        refits=table,
-        correction_notes=notes,
-    )
+        notes.append(diagnostics.not_converged("The fit of the effects at the reported estimates"))
+    slopes = slice(len(spec.design.names) if problem.loss.has_index else None)
+    notes += diagnostics.about_correction(problem.loss.names(spec.design.names), record, slopes)
+    return record._replace(fitted=effects.point, correction_notes=notes)
 
 
 def user_cells(problem: Problem, scaling: Scaling) -> Cells:
     """Return the cells with their weights on the user's scale."""
     cells = problem.cells
-    return cells if cells.weights is None else cells._replace(weights=cells.weights * scaling.weight)
+    return (
+        cells if cells.weights is None else cells._replace(weights=cells.weights * scaling.weight)
+    )
 
 
 def nonrobust_dispersion(
@@ -157,7 +136,9 @@ def nonrobust_dispersion(
 ) -> float:
     """Return the factor that turns (nŴ)⁻¹, at weights of mean one, into the covariance."""
     measured = scaling.weight * projection.score_variance.sum() / projection.curvature.sum()
-    return float(projection.problem.loss.nonrobust_scale(total, df_resid, measured) / scaling.weight)
+    return float(
+        projection.problem.loss.nonrobust_scale(total, df_resid, measured) / scaling.weight
+    )
 
 
 def _refuse_runaway_slopes(sample: Sample, problem: Problem, solution: Solution) -> None:

@@ -68,7 +68,9 @@ class IFEMixedLogit(IFEPanelModel):
                     aliases[design.names.index(name)].add(factor.expression.variables[0])
         for name in wanted:
             if not any(name in known for known in aliases):
-                raise ValueError(f"random names {name!r}, which is not a regressor. {suggestion(name, design.names)}")
+                raise ValueError(
+                    f"random names {name!r}, which is not a regressor. {suggestion(name, design.names)}"
+                )
         random = np.flatnonzero([bool(known & set(wanted)) for known in aliases])
         if not random.size:
             raise ValueError("No coefficient is random. Name some in random=, or use IFELogit.")
@@ -114,7 +116,10 @@ class IFEMixedLogit(IFEPanelModel):
             return [Note("ConvergenceWarning", text)]
         notes, own = [], slice(len(x), None)
         weights = np.median(design, axis=1)
-        if weights @ record.covariance[own, own] @ weights > (_LOOSE_SCALE * (_LOGISTIC_VARIANCE + typical)) ** 2:
+        if (
+            weights @ record.covariance[own, own] @ weights
+            > (_LOOSE_SCALE * (_LOGISTIC_VARIANCE + typical)) ** 2
+        ):
             text = (
                 "The scale is weakly identified: the means and standard deviations could drift "
                 "together at little cost in fit. Trust their ratios and the partial effects more "

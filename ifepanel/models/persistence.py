@@ -22,7 +22,9 @@ FORMAT = 1
 
 def save(model: Any, record: Record, target: Any) -> None:
     spec = model._spec
-    plain = {k: v for k, v in spec.namespace.items() if not isinstance(v, Reference) and is_plain(v)}
+    plain = {
+        k: v for k, v in spec.namespace.items() if not isinstance(v, Reference) and is_plain(v)
+    }
     references = {
         name: value if isinstance(value, Reference) else refer_to(value)
         for name, value in spec.namespace.items()
@@ -127,6 +129,9 @@ def _record(saved: dict[str, Any]) -> Record:
         "coverage": Coverage(**saved["coverage"]),
         "covariance_choice": CovarianceChoice(**saved["covariance_choice"]),
         **{name: Point(**saved[name]) for name in ("optimum", "fitted")},
-        **{name: [Note(**note) for note in saved[name]] for name in ("fit_notes", "correction_notes")},
+        **{
+            name: [Note(**note) for note in saved[name]]
+            for name in ("fit_notes", "correction_notes")
+        },
     }
     return Record(**{**saved, **parts})

@@ -81,7 +81,9 @@ def check_regressors(sample: Sample) -> None:
         return
     if dependency := first_dependency(within_gram(problem)):
         column, others = dependency
-        effects = " and ".join(["entity"] * problem.entity_effects + ["time"] * problem.time_effects)
+        effects = " and ".join(
+            ["entity"] * problem.entity_effects + ["time"] * problem.time_effects
+        )
         if not others:
             raise ValueError(
                 f"The regressor {names[column]!r} is absorbed by the {effects} effects: it has no "
@@ -108,7 +110,9 @@ def panel_for_rank(sample: Sample, rank: int) -> Panel:
     """Return the panel without the entities and periods that `rank` factors would fit exactly."""
     panel, problem = sample.panel, sample.problem
     (n, t), effects = problem.layout.shape, (problem.entity_effects, problem.time_effects)
-    n_parameters = len(problem.loss.start(len(panel.x))) + count_effects(problem, rank, sample.n_parts)
+    n_parameters = len(problem.loss.start(len(panel.x))) + count_effects(
+        problem, rank, sample.n_parts
+    )
     reasons = prune(*panel.ids.take(panel.rows), panel.y, problem.loss.outcome, effects, rank)
     if rank and (rank >= min(n, t) or n_parameters >= len(panel.y) or reasons.all()):
         raise ValueError(

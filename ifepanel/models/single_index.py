@@ -69,7 +69,9 @@ class IFEPoisson(IFEPanelModel):
     _title = "Poisson Regression"
     _loss_class = PoissonLoss
 
-    def __init__(self, endog: Any, exog: Any = None, *, exposure: Any = None, **options: Any) -> None:
+    def __init__(
+        self, endog: Any, exog: Any = None, *, exposure: Any = None, **options: Any
+    ) -> None:
         self._exposure = exposure
         super().__init__(endog, exog, **options)
 

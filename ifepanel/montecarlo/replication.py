@@ -78,10 +78,17 @@ def _estimates(name: str, fit: Any, truth: simulate.Truth) -> tuple[Any, Any, An
     if name in ("fit", "jackknife"):
         return fit, fit.params, fit.bse, slopes
     if name in ("first step", "uncorrected"):
-        return fit, fit.params_nnr if name == "first step" else fit.params_uncorrected, fit.bse, slopes
+        return (
+            fit,
+            fit.params_nnr if name == "first step" else fit.params_uncorrected,
+            fit.bse,
+            slopes,
+        )
     if name == "variance":
         own = {term: f"sd({term})" for term in fit.sigma.index}
-        sd, errors = (values[list(own.values())].set_axis(list(own)) for values in (fit.params, fit.bse))
+        sd, errors = (
+            values[list(own.values())].set_axis(list(own)) for values in (fit.params, fit.bse)
+        )
         return fit, sd**2, 2 * sd * errors, 0 * sd + np.diag(truth.sigma.loc[list(own), list(own)])
     if name == "margeff":
         effects = fit.get_margeff()
@@ -100,7 +107,9 @@ def _true_effects(fit: Any, truth: simulate.Truth) -> list[float]:
     """Average the true partial effects over the rows of the fit."""
     model, theta = fit.model, _true_theta(fit, truth)
     panel, scaling = model._data().panel, model._scaling
-    pi = truth.effects.to_numpy()[panel.rows] + theta[: len(panel.x)] @ (scaling.center / scaling.scale)
+    pi = truth.effects.to_numpy()[panel.rows] + theta[: len(panel.x)] @ (
+        scaling.center / scaling.scale
+    )
 
     def mean_with(j: int, values: Any) -> float:
         x = panel.x.copy()

@@ -59,7 +59,9 @@ def run(
     logs = {study.name: _Log(directory, study, seed) for study in studies}
     jobs = [(s, k) for s in studies for k in range(replications) if k not in logs[s.name].done]
     with progress(disp, "replications", len(jobs)) as bar:
-        for (study, k), rows in zip(jobs, run_all(partial(replicate, seed), jobs, n_jobs), strict=True):
+        for (study, k), rows in zip(
+            jobs, run_all(partial(replicate, seed), jobs, n_jobs), strict=True
+        ):
             logs[study.name].add(k, rows)
             if bar is not None:
                 bar.update()
@@ -98,17 +100,21 @@ def summarize(draws: pd.DataFrame, *, by_term: bool = False) -> pd.DataFrame:
 def _figures(rows: pd.DataFrame) -> dict[str, float]:
     size = np.sqrt(np.mean(rows["truth"] ** 2)) or 1.0
     error = rows["estimate"] - rows["truth"]
-    each = pd.DataFrame(
-        {
-            "squared": (100 * error / size) ** 2,
-            "bias": 100 * error * np.where(rows["truth"] < 0, -1, 1) / size,
-            "coverage": 100.0 * (error.abs() <= stats.norm.isf(0.025) * rows["se"]),
-            "true rank": 100.0 * (rows["rank"] == rows["true_rank"]),
-            "mean rank": rows["rank"],
-            "converged": 100.0 * rows["converged"].astype(float),
-            "warned": 100.0 * rows["warned"].astype(float),
-        }
-    ).groupby(rows["replication"]).mean()
+    each = (
+        pd.DataFrame(
+            {
+                "squared": (100 * error / size) ** 2,
+                "bias": 100 * error * np.where(rows["truth"] < 0, -1, 1) / size,
+                "coverage": 100.0 * (error.abs() <= stats.norm.isf(0.025) * rows["se"]),
+                "true rank": 100.0 * (rows["rank"] == rows["true_rank"]),
+                "mean rank": rows["rank"],
+                "converged": 100.0 * rows["converged"].astype(float),
+                "warned": 100.0 * rows["warned"].astype(float),
+            }
+        )
+        .groupby(rows["replication"])
+        .mean()
+    )
     mean, noise = each.mean(), each.sem()
     rmse = np.sqrt(mean["squared"])
     by_term = rows.assign(error=error).groupby("term")[["error", "se"]].mean()

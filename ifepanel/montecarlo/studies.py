@@ -41,24 +41,30 @@ def paper() -> list[Study]:
 _FIRMS = _size(212, 88, missing=0.21, x_sd=1.0, coefficients=(0.5, 0.5, 0.5), constant=-2.5)
 _RARE = {**_FIRMS, "constant": -3.5, "staggered": True}
 _AS_FACTORS = {**_FIRMS, "n_factors": 0, "additive": 1.0, "confounding": 0.5}
-_DYNAMIC = _size(200, 50, n_factors=1, factor_ar=0.9, lag_coefficient=1.0, coefficients=(1.0,), x_sd=1.0)
+_DYNAMIC = _size(
+    200, 50, n_factors=1, factor_ar=0.9, lag_coefficient=1.0, coefficients=(1.0,), x_sd=1.0
+)
 _BOTH = {"entity_effects": True, "time_effects": True}
 
 
 def hard() -> list[Study]:
-    two, boot = {"n_factors": 2}, {"bias_correction": "bootstrap"}
+    two = {"n_factors": 2}
     return [
         Study("Rare outcome", {**_RARE, "staggered": False}, extras=_STEPS),
         Study("Rare outcome, staggered", _RARE, extras=_STEPS),
-        Study("Staggered, 40% missing", _size(200, 100, missing=0.4, staggered=True), extras=_STEPS),
+        Study(
+            "Staggered, 40% missing", _size(200, 100, missing=0.4, staggered=True), extras=_STEPS
+        ),
         Study("200 x 30", _size(200, 30), extras=_STEPS),
         Study("200 x 50", _size(200, 50), extras=_STEPS),
         Study("Weak factors", {"strength": 0.4}, extras=_STEPS),
         Study("One factor too many", {}, fit_options={"n_factors": 3}, extras=_STEPS),
         Study("Dynamic, 200 x 50", _DYNAMIC, extras=_STEPS),
-        Study("Omitted additive effects", _size(200, 100, n_factors=1, additive=1.0), extras=_STEPS),
+        Study(
+            "Omitted additive effects", _size(200, 100, n_factors=1, additive=1.0), extras=_STEPS
+        ),
         Study("Additive effects as factors", _AS_FACTORS, fit_options=two, extras=_STEPS),
-        Study("The same, bootstrap", _AS_FACTORS, fit_options=two | boot),
+        Study("The same, rank chosen", _AS_FACTORS),
         Study("The same, as additive effects", _AS_FACTORS, model_options=_BOTH),
     ]
 
@@ -77,7 +83,13 @@ def rank() -> list[Study]:
     ]
 
 
-_COUNTS = {"family": "poisson", "coefficients": (0.3, 0.3, 0.3), "x_sd": 1.0, "strength": 0.4, "constant": 0.5}
+_COUNTS = {
+    "family": "poisson",
+    "coefficients": (0.3, 0.3, 0.3),
+    "x_sd": 1.0,
+    "strength": 0.4,
+    "constant": 0.5,
+}
 _PROBIT = {"family": "probit", "coefficients": (0.5, 0.5, 0.5), "strength": 0.6}
 
 
@@ -94,7 +106,9 @@ def models() -> list[Study]:
     return [
         *(Study(name, data, model, extras=extras) for name, data, model in designs),
         *(
-            Study(f"Quantile {q}", {"family": "quantile", "q": q}, "IFEQuantReg", {"q": q}, {}, extras)
+            Study(
+                f"Quantile {q}", {"family": "quantile", "q": q}, "IFEQuantReg", {"q": q}, {}, extras
+            )
             for q in (0.25, 0.5)
         ),
     ]
@@ -106,11 +120,24 @@ def inference() -> list[Study]:
     return [
         Study("Logit", {}, extras=effects),
         Study("Mixed logit", {"sigma": 0.3}, "IFEMixedLogit", extras=effects),
-        Study("Mixed logit, full Σ", _size(150, 150, sigma=correlated), "IFEMixedLogit", {"correlated": True}, extras=("variance",)),
+        Study(
+            "Mixed logit, full Σ",
+            _size(150, 150, sigma=correlated),
+            "IFEMixedLogit",
+            {"correlated": True},
+            extras=("variance",),
+        ),
         Study("AR(1) errors, nonrobust", serial, extras=effects),
-        Study("AR(1) errors, clustered", serial, fit_options={"cov_type": "cluster"}, extras=effects),
+        Study(
+            "AR(1) errors, clustered", serial, fit_options={"cov_type": "cluster"}, extras=effects
+        ),
         *(
-            Study(f"Dynamic, lags={lags}", _DYNAMIC, fit_options={"lags": lags}, extras=("uncorrected", *effects))
+            Study(
+                f"Dynamic, lags={lags}",
+                _DYNAMIC,
+                fit_options={"lags": lags},
+                extras=("uncorrected", *effects),
+            )
             for lags in (0, 1, 2)
         ),
     ]

@@ -55,7 +55,9 @@ def build_panel(
     while True:
         rows = mask.rows
         with _explaining_patsy(frame):
-            y, success, design, x = _evaluate(request, select(variables, rows), outcome_kind, effects)
+            y, success, design, x = _evaluate(
+                request, select(variables, rows), outcome_kind, effects
+            )
         for name, values in zip((formula.outcome.name, *design.names), (y, *x), strict=True):
             mask.drop_missing(np.isnan(values), name, rows=rows)
         if len(mask.rows) < len(rows):

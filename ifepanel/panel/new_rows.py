@@ -71,7 +71,9 @@ def _offset(spec: Specification, frame: pd.DataFrame, extras: dict[str, Any]) ->
         if given is None and name in spec.extras:
             raise ValueError(f"The model has an {name}, so predict needs {name}= for the new rows.")
         if given is not None:
-            values = columns.numeric(frame, np.full(len(frame), given) if _is_number(given) else given, name)
+            values = columns.numeric(
+                frame, np.full(len(frame), given) if _is_number(given) else given, name
+            )
             with np.errstate(all="ignore"):
                 offset += np.log(values) if name == "exposure" else values
     return offset

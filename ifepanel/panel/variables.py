@@ -46,7 +46,9 @@ def read_variables(
         except NameError as error:
             raise unknown_name(error, name, frame.columns) from None
         except TypeError as error:
-            raise ValueError(f"Cannot evaluate {name}: {error}. Write lag(x) or lag(x, 2).") from None
+            raise ValueError(
+                f"Cannot evaluate {name}: {error}. Write lag(x) or lag(x, 2)."
+            ) from None
     return variables
 
 

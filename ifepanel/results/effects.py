@@ -37,7 +37,10 @@ def label_effects(point: Point, coverage: Coverage, axes: Axes, centring: float)
     signs = np.sign(factors[np.abs(factors).argmax(axis=0), np.arange(point.rank)])
     names = [f"factor {k + 1}" for k in range(point.rank)]
     constant, additive = float(point.constant.sum()) - centring, []
-    for values, labels in ((point.entity_effects[by_label], entities), (point.time_effects, periods)):
+    for values, labels in (
+        (point.entity_effects[by_label], entities),
+        (point.time_effects, periods),
+    ):
         constant += float(values.mean()) if values.size else 0.0
         additive.append(pd.Series(values[:, 0] - values.mean(), labels) if values.size else None)
     return Effects(

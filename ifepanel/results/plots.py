@@ -21,7 +21,9 @@ def draw_rank(results: Any, ax: Any) -> Any:
     elif "nu" in evidence:
         ax.plot(evidence["nu"], evidence["criterion"], "o-", label="criterion (rank above)")
         for nu, rank, criterion in evidence[["nu", "rank", "criterion"]].to_numpy():
-            ax.annotate(f"{rank:.0f}", (nu, criterion), (0, 6), textcoords="offset points", ha="center")
+            ax.annotate(
+                f"{rank:.0f}", (nu, criterion), (0, 6), textcoords="offset points", ha="center"
+            )
         ax.set(xlabel="First-step penalty ν", ylabel="Information criterion", xscale="log")
     elif "criterion" in evidence:
         ax.plot(evidence.index, evidence["criterion"], "o-", label="criterion")
@@ -74,7 +76,9 @@ def draw_loadings(results: Any, ax: Any) -> Any:
             ax.annotate(_text(values.index[row]), spot, (4, -3), textcoords="offset points", size=8)
     ax.axhline(0, color="0.8", lw=0.8, zorder=0)
     ax.set_xticks(range(loadings.shape[1]), loadings.columns)
-    ax.set(xlim=(-0.6, loadings.shape[1] - 0.4), ylabel="Loading", title="Loadings, one dot an entity")
+    ax.set(
+        xlim=(-0.6, loadings.shape[1] - 0.4), ylabel="Loading", title="Loadings, one dot an entity"
+    )
     return ax.figure
 
 

@@ -34,7 +34,9 @@ def predict(
         pi += 0 if panel.offset is None else panel.offset
         return pd.Series(_at(model, record, point, panel.x, pi, which), panel.index)
     if not isinstance(new, pd.DataFrame):
-        raise ValueError("predict needs a DataFrame with the regressors' columns and the panel ids.")
+        raise ValueError(
+            "predict needs a DataFrame with the regressors' columns and the panel ids."
+        )
     history = model._sample and model._sample.panel
     frame = new.rename(columns=str) if spec.formula is None else new
     rows = code_new_rows(spec, frame, history, namespace, extras)

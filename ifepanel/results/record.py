@@ -79,7 +79,7 @@ class Record(NamedTuple):
     deviance: float
     solver: dict[str, Any]
     starts: dict[str, Any]
-    refits: dict[str, Any]
+    halves: dict[str, Any]
     fit_notes: list[Note]
     correction_notes: list[Note]
 

@@ -50,7 +50,8 @@ class IFEResults(LikelihoodModelResults):
     converged : bool
         False if any loop failed to converge or any index ran off.
     mle_retvals : dict
-        The solver's report, with a table of the ``"starts"`` and one of any ``"refits"``.
+        The solver's report, with a table of the ``"starts"`` and one of the jackknife's
+        ``"halves"``.
     warnings : list of str
         The warnings of the fit, which the summary repeats.
     """
@@ -134,7 +135,7 @@ class IFEResults(LikelihoodModelResults):
             estimates = pd.DataFrame(params, names, self._names)
             return pd.concat([pd.DataFrame(columns, names), estimates], axis=1)
 
-        tables = {"starts": table(record.starts), "refits": table(record.refits)}
+        tables = {"starts": table(record.starts), "halves": table(record.halves)}
         return {"converged": self.converged, **record.solver, **tables}
 
     @property
@@ -220,7 +221,7 @@ class IFEResults(LikelihoodModelResults):
         disp : bool or "auto"
             Whether to show progress.
         """
-        return self.model._recorrected(self._record, "jackknife", n_jobs, disp)
+        return self.model._jackknife(self._record, n_jobs, disp)
 
     def compare_corrections(self) -> pd.DataFrame:
         """Return the first-step, uncorrected, analytical and jackknife estimates side by side."""

@@ -1,0 +1,52 @@
+"""Each entity's and period's block of the inverse Hessian in the effects.
+
+To first order a block is A_i⁻¹, with A_i = Σ_t w f f'. But the estimated f_t are noisy, which
+inflates A_i by Σ_t g² Var(f_t), and likewise on the other side. Solving for both at once matters
+when a factor is weak: one fitted to pure noise uses twice the degrees of freedom of a strong one.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ifepanel._typing import Array, Matrix
+
+_MOST_NOISE = 0.5  # the share of A_i that is noise when the factor is nothing else
+_SWEEPS = 30
+_SETTLED = 1e-3
+
+
+class Deflated(NamedTuple):
+    inverses: list[Array]
+    noise_share: float  # of the weakest factor: 0 if it is strong, 0.5 if it is noise
+
+
+def without_factor_noise(inverses: list[Array], squared_scores: Matrix, rank: int) -> Deflated:
+    """Solve V_i = (A_i − Σ_t g² V_t)⁻¹ and V_t = (C_t − Σ_i g² V_i)⁻¹ from A_i⁻¹ and C_t⁻¹."""
+    if rank == 0:
+        return Deflated(inverses, 0.0)
+    roots = [_root(side) for side in inverses]
+    current, shares = list(inverses), np.zeros(2)
+    for _ in range(_SWEEPS):
+        before = shares.copy()
+        for side, weights in enumerate((squared_scores, squared_scores.T)):
+            other, root = current[1 - side][:, :rank, :rank], roots[side]
+            noise = (weights @ other.reshape(len(other), -1)).reshape(-1, rank, rank)
+            share, directions = np.linalg.eigh(_transposed(root[:, :rank]) @ noise @ root[:, :rank])
+            share, directions = np.clip(share, 0, _MOST_NOISE), root @ directions
+            current[side] = directions / (1 - share)[:, None] @ _transposed(directions)
+            shares[side] = np.median(share[:, -1])
+        if np.abs(shares - before).max() < _SETTLED:
+            break
+    return Deflated(current, float(shares.max()))
+
+
+def _root(blocks: Array) -> Array:
+    """Return R with RR' = |block|, whatever the units of its rows."""
+    unit = np.sqrt(np.abs(np.einsum("nkk->nk", blocks)))[:, :, None]
+    values, vectors = np.linalg.eigh(blocks / unit / _transposed(unit))
+    return unit * vectors * np.sqrt(np.abs(values))[:, None]
+
+
+def _transposed(blocks: Array) -> Array:
+    return blocks.swapaxes(1, 2)
