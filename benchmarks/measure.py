@@ -1,16 +1,20 @@
 """Timing and memory, each against a yardstick from the same run."""
 
+import compileall
 import gc
 import subprocess
 import sys
 import time
 import tracemalloc
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
+
+import ifepanel
 
 FORMULA = "y ~ x1 + x2 + x3"
 
@@ -47,6 +51,8 @@ def extra_import_seconds() -> float:
         "import time, statsmodels.discrete.discrete_model; start = time.perf_counter(); "
         "import ifepanel; print(time.perf_counter() - start)"
     )
+    # An installed package has its bytecode cached; a checkout may not.
+    compileall.compile_dir(Path(ifepanel.__file__).parent, quiet=1)
     return min(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5))
 
 

@@ -31,7 +31,7 @@ from ifepanel import IFELogit, IFEMixedLogit, simulate
 
 SEEDS = range(3)
 STAGES = {
-    "formula to arrays": "from_formula",
+    "frame to arrays": "build_panel",
     "first step": "run_first_step",
     "rank": "choose_by_parallel_analysis",
     "second step": "run_second_step",

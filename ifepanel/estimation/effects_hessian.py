@@ -48,7 +48,8 @@ class EffectsHessian:
     """Acts on stacks (k, size) of vectors in the effects.
 
     With `score` it is the exact Hessian; without, the Gram matrix of a weighted projection.
-    `metric` is a positive stand-in for a curvature that may be negative.
+    `metric` is a positive stand-in for a curvature that may be negative. With `rough`, the
+    coupling between the sides is held in single precision, which is enough for a Newton step.
     """
 
     def __init__(
@@ -60,21 +61,26 @@ class EffectsHessian:
         ridge: float = 0.0,
         score: Array | None = None,
         metric: Array | None = None,
+        rough: bool = False,
     ) -> None:
         self.layout, self.point, self.ridge = layout, point, ridge
         self._curvature, self._score, self._metric = curvature, score, metric
+        self._dtype = np.float32 if rough else np.float64
 
     @cached_property
     def _weights(self) -> Matrix:
-        return self.layout.matrix(self._curvature)
+        return self.layout.matrix(self._curvature.astype(self._dtype, copy=False))
 
     @cached_property
     def _scores(self) -> Matrix:
-        return self.layout.matrix(self._score) if self._score is not None else None
+        if self._score is None:
+            return None
+        return self.layout.matrix(self._score.astype(self._dtype, copy=False))
 
     @cached_property
     def blocks(self) -> tuple[Array, Array]:
-        return add_ridge(gram_blocks(self._weights, self.point), self.point.rank, self.ridge)
+        exact = self._weights if self._dtype is np.float64 else self.layout.matrix(self._curvature)
+        return add_ridge(gram_blocks(exact, self.point), self.point.rank, self.ridge)
 
     @cached_property
     def _inverses(self) -> list[Array]:
@@ -104,8 +110,8 @@ class EffectsHessian:
             right += _couple(self._weights.T, entities, by_entity, periods)
         if r and self._scores is not None:
             for k in range(len(vectors)):
-                left[k, :, :r] += self._scores @ by_period[k, :, :r]
-                right[k, :, :r] += self._scores.T @ by_entity[k, :, :r]
+                left[k, :, :r] += self._scores @ by_period[k, :, :r].astype(self._dtype)
+                right[k, :, :r] += self._scores.T @ by_entity[k, :, :r].astype(self._dtype)
         return join(left, right)
 
     def _through_cells(self, left: Array, right: Array) -> Matrix:
@@ -122,5 +128,7 @@ def join(by_entity: Array, by_period: Array) -> Array:
 def _couple(weights: Matrix, design: Array, moves: Array, own: Array) -> Array:
     """Return Σ_t w_it design_t (own_i' move_t) for each move, in one pass over the weights."""
     k, t, b = moves.shape
-    products = np.einsum("ta,ktb->tkab", design, moves).reshape(t, -1)
-    return np.einsum("nkab,nb->kna", (weights @ products).reshape(len(own), k, -1, b), own)
+    products = np.einsum("ta,ktb->tkab", design, moves).reshape(t, -1).astype(weights.dtype)
+    return np.einsum(
+        "nkab,nb->kna", (weights @ products).astype(float).reshape(len(own), k, -1, b), own
+    )

@@ -1,6 +1,7 @@
 """The first step: the fit without factors, the choice of the penalty, and the penalised fit."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,11 +16,21 @@ from ifepanel.estimation.problem import Problem
 from ifepanel.estimation.proximal import solve_nuclear
 from ifepanel.estimation.quadratic import Quadratic
 
-ROUGH = 0.05
+ROUGH = 0.5
+_THIN_SAMPLE = 10_007
 _ABOVE_NOISE = 1.05
 _SVT_SHARE = 0.7  # the paper's threshold needs a penalty that leaves the factors well above it
 _SETTLED = 0.2
+_MOST_GROWTH = 4.0
 _ROUNDS = 25
+
+
+class Sizes(NamedTuple):
+    """What the scores and the curvature look like at a fit."""
+
+    score: float  # root mean square
+    curvature: float  # mean
+    noise: float  # the operator norm that the scores would have without common movement
 
 
 class FirstStep(NamedTuple):
@@ -28,31 +39,36 @@ class FirstStep(NamedTuple):
     problem: Problem
     solution: Solution
     base: Point  # the fit without factors
-    typical_score: float
-    noise: float  # the operator norm that the scores would have without common movement
+    sizes: Sizes
 
     @property
     def nu(self) -> float:
         return self.problem.ridge / self.problem.layout.size
 
+    def unshrunk(self) -> Point:
+        """Give the singular values back roughly what the penalty took, for a better start."""
+        point, layout = self.solution.point, self.problem.layout
+        taken = self.problem.ridge * np.prod(layout.shape) / (self.sizes.curvature * layout.size)
+        growth = np.sqrt(np.minimum(1 + taken / (point.singular_values + 1e-300), _MOST_GROWTH))
+        return point.with_factors(point.loadings * growth, point.factors * growth)
+
 
 def run_first_step(problem: Problem, options: Options) -> FirstStep:
     announce("first step")
-    problem, base = _without_factors(problem)
-    model = Quadratic(problem, base.point)
+    first = _without_factors(problem)
     if options.n_factors == 0 and options.nu == "auto":
-        return FirstStep(problem.with_ridge(np.nan), base, base.point, *_score_sizes(model))
+        return first._replace(
+            problem=first.problem.with_ridge(np.nan), solution=first.solution.light()
+        )
     most = max(options.max_factors, 0 if options.n_factors == "auto" else options.n_factors)
-    sizes = _score_sizes(model)
-    del model
-    first = _at_noise_level(FirstStep(problem, base, base.point, *sizes), most)
-    if first.problem.loss is not problem.loss:
-        first = first._replace(base=minimise(first.problem, base.point, tol=ROUGH).point)
+    loss, first = first.problem.loss, _at_noise_level(first, most)
+    if first.problem.loss is not loss:
+        first = first._replace(base=minimise(first.problem, first.base, tol=ROUGH).point)
     if options.nu != "auto":
         penalty = options.nu * problem.layout.size
         return solve_at(first, penalty, options.first_step, options.tol)
     if options.chooses_rank_by("svt"):
-        return solve_at(first, _SVT_SHARE * first.noise, options.first_step, ROUGH)
+        return solve_at(first, _SVT_SHARE * first.sizes.noise, options.first_step, ROUGH)
     if options.first_step != "proximal":
         return solve_at(first, first.problem.ridge, options.first_step, ROUGH)
     return first
@@ -67,45 +83,58 @@ def solve_at(first: FirstStep, penalty: float, method: str, tol: float) -> First
         solution = solve_by_mm(problem, first.base)[0]
     else:
         solution = solve_nuclear(problem, first.solution.point, tol=tol)
-    return first._replace(problem=problem, solution=solution)
+    return first._replace(problem=problem, solution=solution.light())
 
 
-def _without_factors(problem: Problem) -> tuple[Problem, Solution]:
-    solution = minimise(problem, problem.origin(), tol=ROUGH)
+def _without_factors(problem: Problem) -> FirstStep:
+    solution = minimise(problem, _pooled_start(problem), tol=ROUGH)
     for _ in range(_ROUNDS):
         adapted = _adapted(problem, solution.point)
         if adapted is problem:
             break
         problem, solution = adapted, minimise(adapted, solution.point, tol=ROUGH)
-    return problem, solution
+    return FirstStep(problem, solution, solution.point, _measure(solution.model(problem)))
+
+
+def _pooled_start(problem: Problem) -> Point:
+    """On a large panel without effects, take the first Newton steps on a thin sample."""
+    origin, size = problem.origin(), problem.layout.size
+    if size < 4 * _THIN_SAMPLE or origin.period_design.size or origin.entity_design.size:
+        return origin
+    thin = problem.restricted(np.linspace(0, size - 1, _THIN_SAMPLE).astype(int))[0]
+    found = minimise(thin, thin.origin(), tol=ROUGH, maxiter=12)
+    if not found.converged:
+        return origin
+    return replace(origin, theta=found.point.theta, constant=found.point.constant)
 
 
 def _adapted(problem: Problem, point: Point) -> Problem:
-    loss = problem.loss.adapted(problem.cells, point.theta, problem.pi(point))
+    loss = problem.loss.adapted(problem.cells, point.theta, partial(problem.pi, point))
     return problem if loss is problem.loss else replace(problem, loss=loss)
 
 
 def _at_noise_level(first: FirstStep, most_factors: int) -> FirstStep:
     """Set the penalty just above the noise, which is measured anew as factors come out of it."""
-    problem, solution, base, typical, noise = first
+    problem, solution, base, sizes = first
+    noise = sizes.noise
     for round_ in range(_ROUNDS):
         problem = problem.with_ridge(_ABOVE_NOISE * noise)
         solved = round_ == 0 and solution.converged
-        solution = solve_nuclear(problem, solution.point, tol=ROUGH, solved=solved)
-        typical, measured = _score_sizes(Quadratic(problem, solution.point))
+        solution = solve_nuclear(problem, solution if solved else solution.point, tol=ROUGH)
+        sizes, solution = _measure(solution.model(problem)), solution.light()
         adapted = _adapted(problem, solution.point)
-        settled = abs(measured - noise) <= _SETTLED * noise and adapted is problem
-        exact_fit = measured < 1e-6 * first.noise
+        settled = abs(sizes.noise - noise) <= _SETTLED * noise and adapted is problem
+        exact_fit = sizes.noise < 1e-6 * first.sizes.noise
         if settled or exact_fit or solution.point.rank > most_factors or round_ == _ROUNDS - 1:
             break
-        problem, noise = adapted, measured
-    return FirstStep(problem, solution, base, typical, noise)
+        problem, noise = adapted, sizes.noise
+    return FirstStep(problem, solution, base, sizes._replace(noise=noise))
 
 
-def _score_sizes(model: Quadratic) -> tuple[float, float]:
-    """Return the root-mean-square score, and the operator norm of independent scores like these."""
+def _measure(model: Quadratic) -> Sizes:
     squares = model.problem.layout.matrix(model.score**2)
     rows, columns = squares.sum(axis=1), squares.sum(axis=0)
     bulk = np.sqrt(rows.mean()) + np.sqrt(columns.mean())
     noise = max(bulk, np.sqrt(rows.max()), np.sqrt(columns.max()))
-    return float(np.sqrt(rows.sum() / len(model.score))), float(noise)
+    score = np.sqrt(rows.sum() / len(model.score))
+    return Sizes(float(score), float(model.metric.mean()), float(noise))

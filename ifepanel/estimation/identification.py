@@ -1,36 +1,41 @@
 """Checks on the regressors that need the effects' linear algebra."""
 
 import numpy as np
+from scipy import linalg
 
 from ifepanel._typing import Array
 from ifepanel.estimation.conjugate_gradients import solve
 from ifepanel.estimation.effects_hessian import EffectsHessian
 from ifepanel.estimation.problem import Problem
 from ifepanel.estimation.quadratic import EffectSums
+from ifepanel.losses.base import gram
 
 NEGLIGIBLE = 1e-10  # share of a regressor's variance
+_VANISHED, _SLACK = 1e-3, 1e-3
 
 
 def within_gram(problem: Problem) -> Array:
     """Return X'X / n after the additive effects are taken out of the standardised X."""
     x, layout = problem.cells.x, problem.layout
-    gram = x @ x.T
+    products = gram(x, x)
     if len(x) and (problem.entity_effects or problem.time_effects):
         point = problem.origin()
         sums = EffectSums(point, len(x))
         for block in layout.blocks:
             sums.add(block, x[:, block.cells])
         hessian = EffectsHessian(layout, point, np.ones(layout.size))
-        gram = gram - solve(hessian, sums.vectors(), 1e-8)[0] @ sums.vectors().T
-    return gram / layout.size
+        products -= solve(hessian, sums.vectors(), 1e-8)[0] @ sums.vectors().T
+    return products / layout.size
 
 
-def first_dependency(gram: Array) -> tuple[int, list[int]] | None:
+def first_dependency(products: Array) -> tuple[int, list[int]] | None:
     """Return the first column that earlier ones span, and those among them that it needs."""
-    rest = gram.copy()
-    for j in range(len(gram)):
+    rest = products.copy()
+    for j in range(len(products)):
         if rest[j, j] <= NEGLIGIBLE:
-            weights = np.linalg.solve(gram[:j, :j], gram[:j, j]) * np.sqrt(np.diag(gram)[:j])
+            weights = np.linalg.solve(products[:j, :j], products[:j, j]) * np.sqrt(
+                np.diag(products)[:j]
+            )
             return j, np.flatnonzero(np.abs(weights) > 1e-4).tolist()
         rest -= np.outer(rest[j], rest[j]) / rest[j, j]
     return None
@@ -38,17 +43,35 @@ def first_dependency(gram: Array) -> tuple[int, list[int]] | None:
 
 def separating_regressors(problem: Problem) -> list[int]:
     """Return the regressors whose coefficient alone can raise the likelihood without end."""
-    outcome, y = problem.loss.outcome, problem.cells.y
-    if outcome == "real" or y.min() > 0:
+    return [j for j, x in enumerate(problem.cells.x) if _separates(problem, x, 0.0)]
+
+
+def separating_combination(problem: Problem, slopes: Array, curvature: Array) -> list[int]:
+    """Return regressors that do so together, guessed from a fit and then verified.
+
+    The guesses are the slopes themselves, and the direction in which the curvature has vanished.
+    """
+    x = problem.cells.x
+    if problem.loss.outcome == "real" or not len(x):
         return []
-    found, zero = [], y == 0
-    for j, x in enumerate(problem.cells.x):
-        at_zero, elsewhere = np.compress(zero, x), np.compress(~zero, x)
-        low, high = elsewhere.min(), elsewhere.max()
-        if not problem.has_level:
-            low, high = min(low, 0), max(high, 0)
-        below = at_zero.max() <= low and (problem.has_level or low == 0)
-        above = at_zero.min() >= high and (problem.has_level or high == 0)
-        if (below or above) and (outcome == "binary" or low == high):
-            found.append(j)
-    return found
+    mean = (x @ curvature / curvature.sum()) * problem.has_level
+    weighted = gram(x * curvature, x) / curvature.sum() - np.outer(mean, mean)
+    shares, directions = linalg.eigh(weighted, gram(x, x) / len(curvature))
+    for direction in [slopes] + [directions[:, 0]] * int(shares[0] < _VANISHED):
+        if _separates(problem, direction @ x, _SLACK):
+            return np.flatnonzero(np.abs(direction) > 0.01 * np.abs(direction).max()).tolist()
+    return []
+
+
+def _separates(problem: Problem, index: Array, slack: float) -> bool:
+    outcome, zero = problem.loss.outcome, problem.cells.y == 0
+    if outcome == "real" or zero.all() or not zero.any() or not index.any():
+        return False
+    at_zero, elsewhere = np.compress(zero, index), np.compress(~zero, index)
+    low, high = elsewhere.min(), elsewhere.max()
+    margin = slack and slack * index.std()
+    if not problem.has_level:
+        low, high = min(low, 0), max(high, 0)
+    below = at_zero.max() <= low + margin and (problem.has_level or low >= -margin)
+    above = at_zero.min() >= high - margin and (problem.has_level or high <= margin)
+    return bool((below or above) and (outcome == "binary" or high - low <= margin))

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from ifepanel._typing import Array, Matrix
 
-BLOCK_CELLS = 16_384  # a block's temporaries stay in cache
+BLOCK_CELLS = 32_768  # a block's temporaries stay in cache
 DENSE_SHARE = 0.3  # with fewer cells observed, a sparse matrix is faster and smaller
 
 

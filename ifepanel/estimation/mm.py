@@ -28,16 +28,21 @@ class _Normal(NamedTuple):
 
 
 class _Draws:
-    """Antithetic standard normal draws (d, n, R), with exactly unit covariance in each cell."""
+    """Standard normal draws (d, n, R): antithetic, stratified by cell, of unit covariance overall.
+
+    Σ is weakly identified, so the noise of plain draws would swamp it.
+    """
 
     def __init__(self, x: Array, n_draws: int, seed: int) -> None:
-        d, n = x.shape
-        half = max(n_draws // 2, 2 * d) if d else 1
-        require_memory(16 * n * half * (3 * d + 6), "The MM algorithm")
-        normal = np.random.default_rng(seed).standard_normal((n, half, d))
-        q, r = np.linalg.qr(normal)
-        white = (q * np.sign(np.einsum("nkk->nk", r))[:, None]).transpose(2, 0, 1) * np.sqrt(half)
-        self.x, self.standard = x, np.ascontiguousarray(np.concatenate([white, -white], axis=2))
+        (d, n), rng = x.shape, np.random.default_rng(seed)
+        shape = (d, n, n_draws // 2 if d else 1)
+        require_memory(16 * n * shape[2] * (3 * d + 6), "The MM algorithm")
+        strata = rng.permuted(np.broadcast_to(np.arange(shape[2]), shape), axis=2)
+        normal = special.ndtri(0.5 * (strata + 1 - rng.random(shape)) / shape[2])
+        flat = (normal * rng.choice([-1, 1], shape)).reshape(d, n * shape[2])
+        root = np.linalg.cholesky(flat @ flat.T / flat.shape[1])
+        white = (np.linalg.inv(root) @ flat).reshape(shape)
+        self.x, self.standard = x, np.concatenate([white, -white], axis=2)
         self._own_density = -0.5 * np.sum(self.standard**2, axis=0)
 
     def centre_on(self, normal: _Normal) -> None:
@@ -69,7 +74,7 @@ def solve_by_mm(
     problem: Problem,
     base: Point,
     *,
-    n_draws: int = 24,
+    n_draws: int = 32,
     sweeps: int = 1,
     rounds: int = 5000,
     tol: float = 2e-5,

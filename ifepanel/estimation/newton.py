@@ -11,11 +11,13 @@ from ifepanel.estimation.conjugate_gradients import Step, trust_region_step
 from ifepanel.estimation.point import Point
 from ifepanel.estimation.problem import Problem
 from ifepanel.estimation.quadratic import Quadratic
+from ifepanel.losses.base import Loss
 
-TOL = 1e-8
+TOL = 1e-6
 MAXITER = 300
 _ROUNDING = 1e-14
-_STILL_MOVING = 0.05  # of the step limit: a step this long that gains nothing heads for infinity
+# Steps that gain nothing either die out at once or, if the optimum is at infinity, keep their size.
+_AT_REST, _RUNNING, _IDLE_STEPS = 2e-3, 2e-2, 4
 _FAR_OUT = 40.0  # step limits
 _BACKTRACKS = 40
 
@@ -29,11 +31,19 @@ class Solution:
     status: str
     iterations: int
     remaining: float  # log-likelihood that one more Newton step was predicted to gain
-    runaway: Array | None = None  # the direction in which θ was leaving
+    last_model: Quadratic | None = None  # one small step short of `point`
 
     @property
     def converged(self) -> bool:
         return self.status == "converged"
+
+    def model(self, problem: Problem) -> Quadratic:
+        """Return a quadratic model at or beside the solution, saving a pass where possible."""
+        return self.last_model or Quadratic(problem, self.point)
+
+    def light(self) -> "Solution":
+        """Let go of the arrays by cell."""
+        return replace(self, last_model=None)
 
 
 def minimise(
@@ -58,7 +68,7 @@ def minimise(
     model = Quadratic(problem, start.balanced(), free)
     if not (np.isfinite(model.value) and np.isfinite(model.gradient).all()):
         return Solution(start, np.inf, "stalled", 0, np.inf)
-    radius, remaining = 0.0, np.inf
+    radius, remaining, idle = 0.0, np.inf, 0
     floor = _ROUNDING**2 * abs(model.value) + 1e-300
     for iteration in range(1, maxiter + 1):
         tick()
@@ -66,11 +76,19 @@ def minimise(
         unit = max(model.dispersion, floor / TOL)
         slope = float(model.gradient @ model.precondition(model.gradient[None])[0])
         radius = radius or max(3 * np.sqrt(slope), np.sqrt(unit * len(model.gradient)))
-        accuracy = float(np.clip(0.3 * (slope / unit / len(model.gradient)) ** 0.25, 0.02, 0.2))
+        accuracy = float(np.clip(0.3 * (slope / unit / len(model.gradient)) ** 0.25, 0.005, 0.2))
         step = trust_region_step(model, model.gradient, radius, accuracy)
         remaining, noise = step.decrease / unit, _ROUNDING * abs(value)
         if step.decrease <= max(tol * unit, noise) and (step.interior or slope <= tol * unit):
-            return _finish(problem, model, step, iteration, remaining, exact=tol <= 1e-6)
+            exact = tol <= 100 * TOL
+            final, moved = _final_point(problem, point, step, exact)
+            idle += 1
+            far_out = exact and not problem.ridge and _is_far_out(problem, final)
+            if far_out or (idle >= _IDLE_STEPS and moved > _RUNNING):
+                return Solution(point, value, "diverged", iteration, remaining)
+            if moved <= _AT_REST or idle >= 2 * _IDLE_STEPS:
+                value -= step.decrease * step.interior
+                return Solution(final, value, "converged", iteration, remaining, model)
         del model
         found = _line_search(problem, point, value + noise, step, free, allowed)
         if found is None:
@@ -102,7 +120,7 @@ def _line_search(
     at_edge = False
     for attempt in range(_BACKTRACKS):
         fraction = 0.4**attempt
-        trial = point.moved(_limited(point, fraction * step.vector, problem.loss.step_limit))
+        trial = point.moved(limited(point, fraction * step.vector, problem.loss))
         trial = trial.balanced()
         if allowed is not None and not allowed(trial):
             at_edge = True
@@ -114,8 +132,10 @@ def _line_search(
     return None
 
 
-def _limited(point: Point, step: Array, limit: float) -> Array:
+def limited(point: Point, step: Array, loss: Loss) -> Array:
     """Shorten the move of any entity or period with so little curvature that it would leap."""
+    p, limit = len(point.theta), loss.step_limit
+    step[:p] = loss.shortened(point.theta, step[:p])
     if np.isfinite(limit):
         designs = point.period_design, point.entity_design
         for moves, design in zip(point.split_effects(step[point.n_common :]), designs, strict=True):
@@ -124,27 +144,22 @@ def _limited(point: Point, step: Array, limit: float) -> Array:
     return step
 
 
-def _finish(
-    problem: Problem, model: Quadratic, step: Step, iteration: int, remaining: float, exact: bool
-) -> Solution:
-    """Take the last step, unless it shows that the optimum lies at infinity."""
-    before = model.point
+def _final_point(problem: Problem, before: Point, step: Step, exact: bool) -> tuple[Point, float]:
+    """Take a step that gains nothing, and return how far it moved, in step limits."""
     if not step.interior:
-        status = "diverged" if _is_far_out(problem, before) else "converged"
-        return Solution(before, model.value, status, iteration, remaining)
-    limit = problem.loss.step_limit
-    after = before.moved(_limited(before, step.vector, limit))
-    if exact and np.isfinite(limit):
-        moved = max(
-            np.abs(problem.pi(after) - problem.pi(before)).max(),
-            np.abs(after.theta - before.theta).max(initial=0),
-        )
-        if moved > _STILL_MOVING * limit or (not problem.ridge and _is_far_out(problem, after)):
-            runaway = after.theta - before.theta
-            return Solution(before, model.value, "diverged", iteration, remaining, runaway)
-    return Solution(
-        after.balanced(), model.value - step.decrease, "converged", iteration, remaining
-    )
+        return before, 0.0
+    after = before.moved(limited(before, step.vector, problem.loss))
+    if not exact or np.isinf(problem.loss.step_limit):
+        return after.balanced(), 0.0
+    moved = max(_largest_move(problem, before, after), *np.abs(after.theta - before.theta), 0)
+    return after.balanced(), moved / problem.loss.step_limit
+
+
+def _largest_move(problem: Problem, before: Point, after: Point) -> float:
+    left = np.hstack([after.sides[0], -before.sides[0]])
+    change = problem.layout.expand(left, np.hstack([after.sides[1], before.sides[1]]))
+    shift = (after.constant - before.constant).sum()
+    return float(max(change.max() + shift, -change.min() - shift))
 
 
 def _is_far_out(problem: Problem, point: Point) -> bool:

@@ -40,10 +40,9 @@ def rough_tolerance(problem: Problem) -> float:
 def choose_by_parallel_analysis(
     problem: Problem, base: Point, max_factors: int, rng: np.random.Generator
 ) -> RankChoice:
-    layout, rows, point = problem.layout, [], base
+    layout, rows, model = problem.layout, [], Quadratic(problem, base)
     for rank in range(max_factors + 1):
         announce(f"rank {rank}")
-        model = Quadratic(problem, point)
         scores, by_entity, by_period = scaled_scores(model, _score_variance(model))
         left, values, right = leading_singular(layout.matrix(scores), 1)
         mean, threshold = _chance_level(layout, scores, values[0], rng)
@@ -56,9 +55,11 @@ def choose_by_parallel_analysis(
         else:
             start = add_factors(model, *descent_directions(model, 1))
         del model, scores
-        point = minimise(problem, start, tol=rough_tolerance(problem), maxiter=50).point
+        model = minimise(problem, start, tol=rough_tolerance(problem), maxiter=50).model(problem)
     names = ("rank", "statistic", "null_mean", "threshold")
-    return RankChoice(rank, dict(zip(names, np.array(rows).T, strict=True)), point, bool(more))
+    return RankChoice(
+        rank, dict(zip(names, np.array(rows).T, strict=True)), model.point, bool(more)
+    )
 
 
 def _score_variance(model: Quadratic) -> Array:

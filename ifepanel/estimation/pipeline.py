@@ -31,7 +31,7 @@ class Prepared(NamedTuple):
 def prepare(problem: Problem, options: Options) -> Prepared:
     first = run_first_step(problem, options)
     loss = first.problem.loss
-    automatic = loss.ridge_scale * (1.0 if loss.outcome == "binary" else first.typical_score)
+    automatic = loss.ridge_scale * (1.0 if loss.outcome == "binary" else first.sizes.score)
     problem = first.problem.with_ridge(automatic if options.ridge == "auto" else options.ridge)
     if options.n_factors != "auto":
         return Prepared(problem, first, RankChoice(int(options.n_factors), {}))
@@ -51,7 +51,7 @@ def prepare(problem: Problem, options: Options) -> Prepared:
 
 def finish(prepared: Prepared, options: Options, given: Array | None = None) -> SecondStep:
     problem, first, choice = prepared
-    opening = first.solution.point if choice.rank else first.base
+    opening = first.unshrunk() if choice.rank else first.base
     starts = Starts(problem, choice.rank, first.base, opening, choice.start, given, options.seed)
     return run_second_step(starts, options)
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ifepanel.estimation.newton import MAXITER, Solution, minimise
+from ifepanel.estimation.newton import Solution, minimise
 from ifepanel.estimation.point import Point
 from ifepanel.estimation.problem import Problem
 from ifepanel.estimation.quadratic import Quadratic
@@ -20,27 +20,25 @@ _ROUNDS = 60
 _VANISHED = 1e-6
 
 
-def solve_nuclear(
-    problem: Problem, start: Point, *, tol: float, solved: bool = False, maxiter: int = MAXITER
-) -> Solution:
-    """Minimise Σ ℓ + ridge ‖Π‖*. `solved` says that `start` is optimal at its own rank."""
-    slack = 1 + min(0.02, np.sqrt(tol))
-    if solved:
-        solution = Solution(start, problem.objective(start), "converged", 0, 0.0)
-    else:
-        solution = minimise(problem, start, tol=tol, maxiter=maxiter)
+def solve_nuclear(problem: Problem, start: Point | Solution, *, tol: float) -> Solution:
+    """Minimise Σ ℓ + ridge ‖Π‖*. A `Solution` as the start is taken as optimal at its own rank."""
+    slack, most = min(0.02, np.sqrt(tol)), min(problem.layout.shape)
+    solution = start if isinstance(start, Solution) else minimise(problem, start, tol=tol)
     iterations = solution.iterations
     for _ in range(_ROUNDS):
         point = _without_vanished(solution.point)
-        model = Quadratic(problem, point)
-        left, values, right = _spare_directions(model, (slack - 1) / 2)
-        active = values > slack * problem.ridge
-        if not active.any() or point.rank >= min(problem.layout.shape):
-            return replace(solution, point=point, iterations=iterations)
-        active &= np.arange(len(active)) < min(problem.layout.shape) - point.rank
-        point = add_factors(model, -left[:, active], right[:, active])
-        del model
-        solution = minimise(problem, point, tol=tol, maxiter=maxiter)
+        model = solution.model(problem)
+        if point.rank < solution.point.rank:
+            model = Quadratic(problem, point)
+        left, values, right = _spare_directions(model, slack / 2)
+        active = (values > (1 + slack) * problem.ridge) & (
+            np.arange(len(values)) < most - point.rank
+        )
+        if not active.any():
+            return replace(solution, point=point, iterations=iterations, last_model=model)
+        point = add_factors(model, -left[:, active], right[:, active], problem.ridge)
+        del model, solution
+        solution = minimise(problem, point, tol=tol)
         iterations += solution.iterations
     return replace(solution, status="maxiter", iterations=iterations)
 

@@ -36,8 +36,12 @@ class Quadratic:
     Parameters that `free` leaves out are held still by the preconditioner.
     """
 
-    def __init__(self, problem: Problem, point: Point, free: str = "all") -> None:
+    def __init__(
+        self, problem: Problem, point: Point, free: str = "all", *, exact: bool = False
+    ) -> None:
         self.problem, self.point, self.free = problem, point, free
+        # A ridge on a bounded curvature keeps the system well enough conditioned for single precision.
+        self._rough = not exact and problem.loss.outcome == "binary" and problem.ridge > 0
         p, n = len(point.theta), problem.layout.size
         self.score, self.curvature = np.empty(n), np.empty(n)
         self.loss = 0.0
@@ -89,6 +93,7 @@ class Quadratic:
             ridge=problem.ridge,
             score=self.score,
             metric=None if problem.loss.convex else self.metric,
+            rough=self._rough,
         )
 
     @cached_property

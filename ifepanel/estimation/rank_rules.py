@@ -39,7 +39,9 @@ def choose_by_criterion(
     scores = problem.layout.matrix(Quadratic(problem, first.base).score)
     highest = 1.05 * leading_singular(scores, 1).values[0]
     fits, rows = [], []
-    for penalty in np.geomspace(highest, _LOWEST_SHARE * min(first.noise, highest), _GRID_POINTS):
+    for penalty in np.geomspace(
+        highest, _LOWEST_SHARE * min(first.sizes.noise, highest), _GRID_POINTS
+    ):
         announce(f"nu {penalty / problem.layout.size:.2g}")
         first = solve_at(first, penalty, options.first_step, ROUGH)
         choice = choose_by_threshold(first, max_factors)
@@ -98,5 +100,4 @@ def _loss_units(first: FirstStep) -> tuple[float, float]:
     """Return the curvature and dispersion that free the paper's rules from the outcome's units."""
     if first.problem.loss.likelihood:
         return 1.0, 1.0
-    model = Quadratic(first.problem, first.solution.point)
-    return float(model.metric.mean()), model.dispersion
+    return first.sizes.curvature, first.sizes.score**2 / first.sizes.curvature

@@ -33,8 +33,8 @@ def run_second_step(starts: Starts, options: Options) -> SecondStep:
     announce("second step")
     problem, opening = starts.problem, "first step" if starts.given is None else "start_params"
     best = refine(problem, starts.build(opening), options)
+    model, best = best.model(problem), best.light()
     tried = {opening: best}
-    model = Quadratic(problem, best.point)
     unit = model.dispersion
     names = ["first step"] * (starts.given is not None) + extra_start_names(_USUAL_EXTRA)
     if options.n_starts != "auto":
@@ -55,7 +55,7 @@ def run_second_step(starts: Starts, options: Options) -> SecondStep:
     if tried[winner].objective < best.objective - 10 * _SEARCH_TOL * unit:
         polished = refine(problem, tried[winner].point, options)
         iterations = tried[winner].iterations + polished.iterations
-        best = tried[winner] = replace(polished, iterations=iterations)
+        best = tried[winner] = replace(polished.light(), iterations=iterations)
     return SecondStep(best, tried, unit)
 
 
@@ -74,7 +74,7 @@ def _search(starts: Starts, names: list[str], options: Options) -> dict[str, Sol
 
 
 def _descend(starts: Starts, maxiter: int, name: str) -> Solution:
-    return minimise(starts.problem, starts.build(name), tol=_SEARCH_TOL, maxiter=maxiter)
+    return minimise(starts.problem, starts.build(name), tol=_SEARCH_TOL, maxiter=maxiter).light()
 
 
 def _is_clear(model: Quadratic) -> bool:

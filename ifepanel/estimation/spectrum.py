@@ -85,15 +85,23 @@ def descent_directions(model: Quadratic, k: int) -> tuple[Array, Array]:
     return -left * by_entity, right * by_period
 
 
-def add_factors(model: Quadratic, left: Array, right: Array) -> Point:
-    """Add the factors left·right', each soft-thresholded and sized by its own curvature."""
+def add_factors(
+    model: Quadratic, left: Array, right: Array, threshold: float | None = None
+) -> Point:
+    """Add the factors left·right', each sized by its own curvature and soft-thresholded.
+
+    The threshold is the ridge unless given.
+    """
     problem, layout = model.problem, model.problem.layout
     left, right = (side / (np.linalg.norm(side, axis=0) + 1e-300) for side in (left, right))
     pull = -np.sum(left * (layout.matrix(model.score) @ right), axis=0)
     curvature = np.sum(left**2 * (layout.matrix(model.metric) @ right**2), axis=0) + 1e-300
-    size = np.maximum(pull - problem.ridge, 1e-3 * np.abs(pull)) / curvature
+    pull -= problem.ridge if threshold is None else threshold
+    size = np.maximum(pull, 1e-3 * np.abs(pull)) / curvature
     reach = size * np.abs(left).max(axis=0) * np.abs(right).max(axis=0)
     size /= np.maximum(1, reach / (3 * problem.loss.step_limit))
+    if problem.loss.convex:
+        return model.point.extended(left * np.sqrt(size), right * np.sqrt(size))
     for _ in range(12):
         point = model.point.extended(left * np.sqrt(size), right * np.sqrt(size))
         if problem.objective(point) <= model.value:

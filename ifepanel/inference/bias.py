@@ -40,17 +40,17 @@ def expand_sums(projection: Projection, lags: int, clock: Array) -> Expansion:
             variance += dispersion * (full - first_order)
     scores, leverage = np.empty((len(bias), layout.size)), np.empty(layout.size)
     for piece in projection.pieces():
-        block, own, terms = piece.block, piece.pi, piece.terms
+        block, own = piece.block, piece.pi
         fitted = projection.fitted(block)
         h = _quadratic_forms(point, block, inverses)
         s = h if variances is None else _quadratic_forms(point, block, variances)
-        bias += terms.score_slope @ h - 0.5 * (terms.bend @ s)
+        bias += piece.dot("score_slope", h) - 0.5 * piece.dot("bend", s)
         bias -= fitted @ (own.score_slope * h - 0.5 * own.bend * s)
         if lags:
             weights = _lag_weights(piece, point, inverses[0][block.entities], lags, clock)
-            bias += (terms.slope - fitted * own.slope) @ weights
+            bias += piece.dot("slope", weights) - fitted @ (own.slope * weights)
         np.multiply(fitted, -own.value, out=scores[:, block.cells])
-        scores[: point.n_common, block.cells] += terms.value[: point.n_common]
+        scores[: point.n_common, block.cells] += piece.rows("value")[: point.n_common]
         leverage[block.cells] = h * own.slope
     return Expansion(bias, scores, leverage, noise_share)
 

@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ifepanel._typing import Array
-from ifepanel.estimation.newton import Solution, minimise
+from ifepanel.estimation.newton import Solution, limited, minimise
 from ifepanel.estimation.point import Point
 from ifepanel.estimation.problem import Problem
 from ifepanel.inference.projection import Projection
 from ifepanel.losses.base import Loss
 
+_EFFECTS_TOL = 5e-3  # the step that gains this little is still taken
 _UNIDENTIFIED = 1e-11  # share of a parameter's information that the effects leave
 
 
@@ -64,9 +65,9 @@ def refit_effects(
     start = replace(point, theta=problem.loss.free(theta))
     if response is not None:
         change = theta - problem.loss.natural(point.theta)
-        guess = start.moved(np.concatenate([np.zeros(len(theta)), -change @ response]))
-        start = min((guess, start), key=lambda p: np.nan_to_num(problem.objective(p), nan=np.inf))
-    return minimise(problem, start, free="effects", tol=1e-6)
+        step = np.concatenate([np.zeros(len(theta)), -change @ response])
+        start = start.moved(limited(start, step, problem.loss))
+    return minimise(problem, start, free="effects", tol=_EFFECTS_TOL).light()
 
 
 def effects_response(projection: Projection) -> Array:

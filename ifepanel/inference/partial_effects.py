@@ -39,7 +39,7 @@ def average_partial_effects(
     loss, n, p, k = problem.loss, problem.layout.size, len(point.theta), point.n_common
     direct: dict[int, Array] = {}  # Σ ∂Δ/∂(θ, constant) by block
 
-    def changes(block: Block, cells: Cells, pi: Array) -> Terms:
+    def changes(block: Block, cells: Cells, pi: Array) -> list[Terms]:
         rows, gradients = [], []
         for contrast in contrasts:
             after, before, width = contrast(block.cells)
@@ -50,7 +50,7 @@ def average_partial_effects(
             rows.append(Terms(value, slope, np.zeros_like(pi), bend))
             gradients.append(cells.weigh(np.vstack([gradient, slope])[:k]).sum(axis=1))
         direct[block.cells.start] = np.array(gradients)
-        return Terms.stack(*rows)
+        return rows
 
     projection = Projection(problem, point, changes)
     bias, scores, leverage, _ = expand_sums(projection, lags, clock)

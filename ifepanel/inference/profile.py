@@ -24,7 +24,7 @@ class Profile(NamedTuple):
 
 def profile(problem: Problem, start: Point, theta: Array, *, curvature: bool) -> Profile:
     solution = minimise(problem, replace(start, theta=theta), free="effects", tol=1e-12)
-    model, p = Quadratic(problem, solution.point, "effects"), len(theta)
+    model, p = Quadratic(problem, solution.point, "effects", exact=True), len(theta)
     hessian, solved = np.empty((0, 0)), True
     if curvature:
         coupling = np.hstack([np.zeros((p, p)), model.common[:p, p:], model.cross[:p]])

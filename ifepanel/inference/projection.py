@@ -14,7 +14,8 @@ from ifepanel.estimation.problem import Problem
 from ifepanel.estimation.quadratic import EffectSums
 from ifepanel.losses.base import Cells, Terms
 
-ExtraTerms = Callable[[Block, Cells, Array], Terms]
+_TOL = 1e-6
+ExtraTerms = Callable[[Block, Cells, Array], list[Terms]]
 
 
 class Piece(NamedTuple):
@@ -22,9 +23,15 @@ class Piece(NamedTuple):
 
     block: Block
     pi: Terms
-    terms: Terms
+    terms: list[Terms]
     score_variance: Array
     information: Array
+
+    def rows(self, part: str) -> Array:
+        return np.vstack([group.rows(part) for group in self.terms])
+
+    def dot(self, part: str, factor: Array | float) -> Array:
+        return np.concatenate([group.dot(part, factor) for group in self.terms])
 
 
 class Projection:
@@ -48,10 +55,10 @@ class Projection:
         self.raw_information = np.zeros((k, k))
         sums = None
         for piece in self.pieces():
-            cells, slopes = piece.block.cells, piece.terms.slope
+            cells, slopes = piece.block.cells, piece.rows("slope")
             self.score[cells], self.curvature[cells] = piece.pi.value, piece.pi.slope
             self.score_variance[cells] = piece.score_variance
-            self.totals = self.totals + piece.terms.value.sum(axis=1)
+            self.totals = self.totals + piece.dot("value", 1.0)
             sums = sums or EffectSums(point, len(slopes) + 1)
             sums.add(piece.block, slopes, slice(-1))
             sums.add(piece.block, piece.pi.value[None], slice(-1, None))
@@ -62,7 +69,7 @@ class Projection:
         metric = None if problem.loss.convex else np.abs(self.curvature)
         self.hessian = EffectsHessian(problem.layout, point, self.curvature, metric=metric)
         targets, gradient = np.split(sums.vectors(), [-1])
-        coefficients, self.converged = solve(self.hessian, targets)
+        coefficients, self.converged = solve(self.hessian, targets, _TOL)
         self.coefficients = coefficients
         self.totals = self.totals - coefficients @ gradient[0]
         explained = coefficients @ targets.T
@@ -75,13 +82,13 @@ class Projection:
     def pieces(self) -> Iterator[Piece]:
         for block, cells, pi in self.problem.walk(self.point):
             moments = self.problem.loss.moments(cells, self.point.theta, pi)
-            rows = [moments.theta] + [moments.pi] * len(self.point.constant)
+            groups = moments.theta + [moments.pi] * len(self.point.constant)
             if self._extra is not None:
-                rows.append(self._extra(block, cells, pi))
+                groups += self._extra(block, cells, pi)
             yield Piece(
                 block,
                 moments.pi.weighted(cells.weights),
-                Terms.stack(*rows).weighted(cells.weights),
+                [group.weighted(cells.weights) for group in groups],
                 cells.weigh(cells.weigh(moments.score_variance)),
                 moments.information,
             )

@@ -164,9 +164,9 @@ class GeneralAdapter(_Adapter):
 
     def moments(self, cells: Cells, theta: Array, pi: Array) -> Moments:
         first, second, third, hessian = self._expansion(cells, theta, pi)
-        terms = Terms(first, second, first[-1] * second, third)
+        terms = first, second, first[-1] * second, third
         own, by_theta = (Terms(*(part[rows] for part in terms)) for rows in (-1, slice(-1)))
-        return Moments(own, by_theta, own.slope if self.likelihood else own.value**2, hessian)
+        return Moments(own, [by_theta], own.slope if self.likelihood else own.value**2, hessian)
 
     def response(self, x: Array, theta: Array, pi: Array) -> Response:
         function = self._mean_function()

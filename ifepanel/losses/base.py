@@ -7,6 +7,7 @@ Arrays have one entry a cell; those with a row for each parameter are (p, n).
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,32 +43,42 @@ class Derivatives(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """A quantity m whose sum is wanted, with the moments that the bias of that sum depends on."""
+    """Quantities m whose sums are wanted, with the moments that the bias of a sum depends on.
+
+    With a `design` (k, n), the parts are (n,) and each of the k quantities is a row of it times them.
+    """
 
     value: Array  # m
     slope: Array  # E ∂π m
     score_slope: Array  # E [∂πℓ ∂π m]
     bend: Array  # E ∂π² m
+    design: Array | None = None
 
     def times(self, design: Array) -> Terms:
-        return Terms(*(part * design for part in self))
+        return self._replace(design=design)
 
     def weighted(self, weights: Array | None) -> Terms:
         if weights is None:
             return self
-        scaled = self.times(weights)
-        return scaled._replace(score_slope=scaled.score_slope * weights)
+        value, slope, score_slope, bend = (part * weights for part in self[:4])
+        return Terms(value, slope, score_slope * weights, bend, self.design)
 
-    @staticmethod
-    def stack(*terms: Terms) -> Terms:
-        return Terms(*(np.vstack(parts) for parts in zip(*terms, strict=True)))
+    def rows(self, part: str) -> Array:
+        """Return one part for each quantity, as (k, n)."""
+        values = getattr(self, part)
+        return np.atleast_2d(values) if self.design is None else self.design * values
+
+    def dot(self, part: str, factor: Array | float) -> Array:
+        """Return the sum over cells of one part times `factor`, for each quantity."""
+        values = getattr(self, part) * factor
+        return np.atleast_2d(values).sum(axis=1) if self.design is None else self.design @ values
 
 
 class Moments(NamedTuple):
     """What inference needs, with θ in its natural form. Only `information` is weighted."""
 
     pi: Terms  # m = ∂πℓ
-    theta: Terms  # m = ∂θℓ
+    theta: list[Terms]  # m = ∂θℓ, in one group or several
     score_variance: Array  # E (∂πℓ)²
     information: Array  # Σ E ∂θθℓ
 
@@ -79,6 +90,11 @@ class Response(NamedTuple):
     slope: Array  # ∂π
     bend: Array  # ∂π²
     gradient: Array  # ∂θ
+
+
+def gram(left: Array, right: Array) -> Array:
+    """Return left @ right.T; for a few long rows, BLAS is faster one row at a time."""
+    return np.array([right @ row for row in left]) if 0 < len(left) <= 6 else left @ right.T
 
 
 class Loss(ABC):
@@ -124,7 +140,11 @@ class Loss(ABC):
         """Move a warm start off any point that the solver could not leave."""
         return theta
 
-    def adapted(self, cells: Cells, theta: Array, pi: Array) -> Loss:
+    def shortened(self, theta: Array, step: Array) -> Array:
+        """Return a step in θ without any part that would leap."""
+        return step
+
+    def adapted(self, cells: Cells, theta: Array, pi: Callable[[], Array]) -> Loss:
         """Return a loss whose own tuning suits this fit better, or `self` once it does."""
         return self
 

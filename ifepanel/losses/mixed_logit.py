@@ -14,6 +14,7 @@ from ifepanel.losses.logistic_normal import lower_tail
 
 _START_SD = 0.3
 _RESTART_SD = 0.05
+_ROOT_STEP = 0.7
 _DRIFTED_VARIANCE = 1e3
 
 
@@ -82,7 +83,7 @@ class MixedLogitLoss(Loss):
             return Terms(surprise * first, odds * d1 * first, score_slope, bend)
 
         by_z = terms(d1, d2)
-        by_theta = Terms.stack(by_z.times(cells.x), terms(d2 / 2, d3 / 2).times(design))
+        by_theta = [by_z.times(cells.x), terms(d2 / 2, d3 / 2).times(design)]
         relative = np.vstack([cells.x * d1, design * (d2 / 2)])
         return Moments(by_z, by_theta, by_z.slope, (relative * cells.weigh(odds)) @ relative.T)
 
@@ -107,6 +108,14 @@ class MixedLogitLoss(Loss):
         floor = _RESTART_SD / self._typical_size
         diagonal[:] = np.copysign(np.maximum(np.abs(diagonal), floor), diagonal)
         return theta
+
+    def shortened(self, theta: Array, step: Array) -> Array:
+        """Let Σ grow by stages: far out the loss is a plateau, which one leap could reach."""
+        (means, root), sizes = self.split(step), self._typical_size[self.shape.rows]
+        allowed = _ROOT_STEP * max(np.linalg.norm(self.split(theta)[1] * sizes), 1)
+        return np.concatenate(
+            [means, root * min(1, allowed / (np.linalg.norm(root * sizes) + 1e-300))]
+        )
 
     def has_drifted(self, theta: Array) -> bool:
         return bool(np.sum(self.split(theta)[1] ** 2) > _DRIFTED_VARIANCE)

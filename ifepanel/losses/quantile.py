@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -38,12 +39,12 @@ class QuantileLoss(SingleIndexLoss):
     def level(self, cells: Cells) -> float:
         return float(np.quantile(cells.y, self.q))
 
-    def adapted(self, cells: Cells, theta: Array, pi: Array) -> QuantileLoss:
+    def adapted(self, cells: Cells, theta: Array, pi: Callable[[], Array]) -> QuantileLoss:
         """Narrow the bandwidth by stages: a narrow one has many local optima."""
         wanted = self.target
         if wanted is None:
-            spread = robust_spread(cells.y - theta @ cells.x - pi)
-            wanted = _BANDWIDTH_SCALE * spread * len(pi) ** _BANDWIDTH_RATE
+            spread = robust_spread(cells.y - theta @ cells.x - pi())
+            wanted = _BANDWIDTH_SCALE * spread * len(cells.y) ** _BANDWIDTH_RATE
             wanted = max(wanted, 1e-3 * robust_spread(cells.y))
             if abs(wanted / self.bandwidth - 1) < _CLOSE_ENOUGH:
                 return self

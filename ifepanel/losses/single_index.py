@@ -5,7 +5,7 @@ from abc import abstractmethod
 import numpy as np
 
 from ifepanel._typing import Array
-from ifepanel.losses.base import Cells, Derivatives, Loss, Moments, Response, Terms
+from ifepanel.losses.base import Cells, Derivatives, Loss, Moments, Response, Terms, gram
 
 
 class SingleIndexLoss(Loss):
@@ -36,7 +36,7 @@ class SingleIndexLoss(Loss):
     def derivatives(self, cells: Cells, theta: Array, pi: Array) -> Derivatives:
         value, score, curvature = self.summed_at_index(cells, theta @ cells.x + pi)
         cross = cells.x * curvature
-        return Derivatives(value, score, curvature, cross, cells.x @ score, cross @ cells.x.T)
+        return Derivatives(value, score, curvature, cross, cells.x @ score, gram(cross, cells.x))
 
     def moments(self, cells: Cells, theta: Array, pi: Array) -> Moments:
         z = theta @ cells.x + pi
@@ -45,8 +45,8 @@ class SingleIndexLoss(Loss):
         else:
             terms = self._observed(cells.y, z)[1]
         variance = terms.slope if self.likelihood else terms.value**2
-        by_theta = terms.times(cells.x)
-        return Moments(terms, by_theta, variance, cells.weigh(by_theta.slope) @ cells.x.T)
+        information = gram(cells.x * cells.weigh(terms.slope), cells.x)
+        return Moments(terms, [terms.times(cells.x)], variance, information)
 
     def response(self, x: Array, theta: Array, pi: Array) -> Response:
         value, slope, bend = self.mean(theta @ x + pi)
@@ -61,5 +61,7 @@ class SingleIndexLoss(Loss):
         loss_at_0, at_0 = self._observed(np.zeros_like(z), z)
         loss_at_1, at_1 = self._observed(np.ones_like(z), z)
         chance_0, chance_1 = np.exp(-loss_at_0), np.exp(-loss_at_1)
-        averaged = Terms(*(chance_0 * a + chance_1 * b for a, b in zip(at_0, at_1, strict=True)))
+        averaged = Terms(
+            *(chance_0 * a + chance_1 * b for a, b in zip(at_0[:4], at_1[:4], strict=True))
+        )
         return averaged._replace(value=np.where(y == 1, at_1.value, at_0.value))

@@ -7,7 +7,7 @@ import numpy as np
 
 from ifepanel._runtime import announce
 from ifepanel._typing import Array
-from ifepanel.estimation.identification import within_gram
+from ifepanel.estimation.identification import separating_combination, within_gram
 from ifepanel.estimation.newton import Solution
 from ifepanel.estimation.options import Options
 from ifepanel.estimation.pipeline import Prepared, finish
@@ -24,8 +24,6 @@ from ifepanel.models.covariance_choice import covariance_rule
 from ifepanel.models.sample import Sample, refuse_separation
 from ifepanel.results.record import CovarianceChoice, Record, Scaling
 
-_RUNAWAY = 0.1  # in the index
-
 
 def fit_record(
     sample: Sample,
@@ -39,11 +37,16 @@ def fit_record(
     problem, loss = prepared.problem, prepared.problem.loss
     second = finish(prepared, options, given)
     solution, point = second.solution, second.solution.point
-    _refuse_runaway_slopes(sample, problem, solution)
     if not np.isfinite(solution.objective):
         raise ValueError("The loss is not finite at the start. Check the offset and start_params.")
     announce("inference")
     projection = Projection(problem, point)
+    if loss.has_index:
+        names = sample.panel.specification.design.names
+        separating = separating_combination(
+            problem, point.theta[: len(names)], projection.curvature
+        )
+        refuse_separation([names[j] for j in separating])
     estimate = linearise(projection)
     bias, scores, leverage, noise_share = expand_sums(projection, options.lags, sample.clock)
     coverage, rule = sample.coverage(point.rank), covariance_rule(sample, choice)
@@ -139,14 +142,6 @@ def nonrobust_dispersion(
     return float(
         projection.problem.loss.nonrobust_scale(total, df_resid, measured) / scaling.weight
     )
-
-
-def _refuse_runaway_slopes(sample: Sample, problem: Problem, solution: Solution) -> None:
-    x, runaway = problem.cells.x, solution.runaway
-    effects_are_held = problem.ridge > 0 or solution.point.rank == 0
-    if runaway is not None and len(runaway) == len(x) and effects_are_held:
-        moving = np.abs(runaway) * np.abs(x).max(axis=1) > _RUNAWAY
-        refuse_separation(np.array(sample.panel.specification.design.names)[moving].tolist())
 
 
 def _solver_report(solution: Solution, projection: Projection, dispersion: float) -> dict[str, Any]:

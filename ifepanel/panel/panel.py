@@ -98,11 +98,8 @@ class Panel:
         ids that are sorted by size or by entry do not make the halves unlike.
         """
         marks = np.random.default_rng(0).integers(_HASH_MODULUS, size=(2, period.max() + 1))
-        high = (
-            self.y > np.median(self.y)
-            if self.y.max() > np.median(self.y)
-            else self.y > self.y.min()
-        )
+        lowest = self.y == self.y.min()
+        high = ~lowest if lowest.mean() > 0.01 else self.y > np.median(self.y)
         keys = [np.bincount(entity, marks[high.astype(np.int8), period]) % _HASH_MODULUS]
         present = np.flatnonzero(np.bincount(entity))
         if len(np.unique(keys[0][present])) < len(present):

@@ -1,0 +1,50 @@
+"""The paper's application, step by step, on a simulated firm panel (its own data are proprietary).
+
+When do firms issue equity and retire debt at once? The two figures and a LaTeX table are written to
+the current folder.
+"""
+
+from pathlib import Path
+
+from statsmodels.discrete.conditional_models import ConditionalLogit
+
+import ifepanel
+from ifepanel import IFELogit, IFEMixedLogit
+
+df, truth = ifepanel.simulate.firms()
+valuations = ["cs", "ts", "vp"]
+regressors = [*valuations, "ni", "cash", "capx", "size", "growth"]
+formula = "y ~ " + " + ".join(regressors)
+
+# 1. Summary statistics.
+print(df.describe(percentiles=[0.1, 0.5, 0.9]).T.drop(columns=["min", "max"]).round(2))
+
+# 2. Which cells are missing: mostly before a firm enters and after it leaves.
+pooled = IFELogit.from_formula(formula, df).fit(n_factors=0)
+pooled.plot_missing().savefig("missing_pattern.png", dpi=150)
+
+# 3. Residuals of the two-way fixed-effects logit. Streaks and bands point to factors, and
+#    parallel analysis of its scores counts them.
+two_way = IFELogit.from_formula(formula, df, entity_effects=True, time_effects=True)
+two_way.fit(n_factors=0).plot_residuals().savefig("residual_heatmap.png", dpi=150)
+print(two_way.fit().rank_selection.round(1))
+
+# 4. Model A: the logit with firm effects, by conditional maximum likelihood. It learns nothing
+#    from firms whose outcome never varies.
+varying = df[df.groupby("firm")["y"].transform("nunique") > 1]
+firms = varying.index.get_level_values("firm").factorize()[0]
+start = IFELogit.from_formula(formula, df, entity_effects=True).fit(n_factors=0).params
+model_a = ConditionalLogit(varying["y"], varying[regressors], groups=firms)
+model_a = model_a.fit(start_params=start.to_numpy(), method="bfgs", disp=False)
+
+# 5. Model B: random coefficients on the valuations, and interactive effects.
+model_b = IFEMixedLogit.from_formula(formula, df, random=valuations).fit()
+print(model_b.summary())
+print(f"Test of no heterogeneity: p = {model_b.test_heterogeneity().pvalue:.4f}")
+
+# 6. Both in one table. Since the data are simulated, the truth is known too.
+labels = {"cs": "Credit spread", "ts": "Term spread", "vp": "V/P"}
+table = ifepanel.compare({"Model A": model_a, "Model B": model_b}, labels=labels)
+print(table)
+Path("table.tex").write_text(table.as_latex(), encoding="utf-8")
+print("True values:", truth.params.to_dict())

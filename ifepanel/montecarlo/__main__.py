@@ -1,0 +1,116 @@
+"""Run the studies behind the documentation, and print their tables as Markdown."""
+
+import argparse
+from collections.abc import Sequence
+
+import pandas as pd
+
+from ifepanel.montecarlo.runner import run, summarize
+from ifepanel.montecarlo.studies import PUBLISHED, SIZES, SUITES, cell_name
+
+_ESTIMATORS = {"fit": "analytical", "uncorrected": "second step"}
+_STEPS = ("first step", "uncorrected", "jackknife")
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(prog="python -m ifepanel.montecarlo", description=__doc__)
+    parser.add_argument("suite", choices=SUITES, help='"paper" remakes the paper\'s Tables 1 and 2')
+    parser.add_argument("--replications", type=int, default=200)
+    parser.add_argument("--jobs", type=int, default=-1, help="workers; by default one a core")
+    parser.add_argument("--directory", default="montecarlo-runs", help="where to resume from")
+    parser.add_argument("--only", default="", help="run the studies whose name contains this")
+    options = parser.parse_args(arguments)
+    studies = [study for study in SUITES[options.suite]() if options.only in study.name]
+    if not studies:
+        parser.error(f"no study of {options.suite!r} has {options.only!r} in its name")
+    draws = run(studies, options.replications, directory=options.directory, n_jobs=options.jobs)
+    table = summarize(draws)
+    if options.suite == "paper":
+        print(_markdown(_against_the_paper(table)), _markdown(_by_estimator(table)), sep="\n\n")
+    else:
+        print(_markdown(_in_full(table)))
+    fits = table.xs("fit", level="estimator")
+    failed = round(((100 - fits["converged"]) * fits["replications"]).sum() / 100)
+    total, refused = fits["replications"].sum(), fits["refused"].sum()
+    print(f"\nOf {total + refused:,} fits, {failed} did not converge and {refused} were refused.")
+
+
+def _with_error(row: pd.Series, name: str, form: str) -> str:
+    return f"{row[name]:{form}} ({row[name + ' mc']:{form.lstrip('+')}})"
+
+
+def _accuracy(row: pd.Series) -> dict[str, str]:
+    forms = {"rmse": ".2f", "bias": "+.2f", "coverage": ".1f"}
+    return {
+        name.replace("rmse", "RMSE"): _with_error(row, name, form) for name, form in forms.items()
+    }
+
+
+def _against_the_paper(table: pd.DataFrame) -> list[dict[str, str]]:
+    rows = []
+    for (number, dgp), published in PUBLISHED.items():
+        for size, (_, second) in zip(SIZES, published, strict=True):
+            if (name := cell_name(number, dgp, size)) not in table.index:
+                continue
+            fit, bound = table.loc[name, "fit"], table.loc[name, "bound"]["se"]
+            misses = {
+                "paper": number == 1 and fit["rmse"] >= second,
+                "bound": fit["rmse"] > 1.12 * bound,
+                "coverage": not 92 <= fit["coverage"] <= 98,
+            }
+            variance = ""
+            if number == 2:
+                variance = f"{0.3 * (1 + table.loc[name, 'variance']['bias'] / 100):.3f}"
+            rows.append(
+                {
+                    "cell": name,
+                    **_accuracy(fit),
+                    "paper": f"{second:.2f}",
+                    "bound": f"{bound:.2f}",
+                    "RMSE / bound": f"{fit['rmse'] / bound:.2f}",
+                    "true rank": _with_error(fit, "true rank", ".1f"),
+                    "mean variance": variance,
+                    "missed": ", ".join(target for target, missed in misses.items() if missed),
+                }
+            )
+    return rows
+
+
+def _by_estimator(table: pd.DataFrame) -> list[dict[str, str]]:
+    rows = []
+    for (number, dgp), published in PUBLISHED.items():
+        for size, (first, _) in zip(SIZES, published, strict=True):
+            if (name := cell_name(number, dgp, size)) in table.index:
+                row = {"cell": name, "paper's first step": f"{first:.2f}"}
+                for step in _STEPS:
+                    cells = _accuracy(table.loc[name, step]).values()
+                    row[_ESTIMATORS.get(step, step)] = " / ".join(cells)
+                rows.append(row)
+    return rows
+
+
+def _in_full(table: pd.DataFrame) -> list[dict[str, str]]:
+    rows = []
+    for (name, estimator), row in table.iterrows():
+        own = estimator == "fit"
+        rows.append(
+            {
+                "study": name if own else "",
+                "estimator": _ESTIMATORS.get(estimator, estimator),
+                **_accuracy(row),
+                "bias / s.e.": f"{row['bias/se']:.2f}",
+                "true rank": _with_error(row, "true rank", ".1f") if own else "",
+                "mean rank": f"{row['mean rank']:.2f}" if own else "",
+                "warned": f"{row['warned']:.0f}" if estimator in ("fit", "jackknife") else "",
+            }
+        )
+    return rows
+
+
+def _markdown(rows: list[dict[str, str]]) -> str:
+    lines = [list(rows[0]), ["---"] * len(rows[0]), *(list(row.values()) for row in rows)]
+    return "\n".join("| " + " | ".join(line) + " |" for line in lines)
+
+
+if __name__ == "__main__":
+    main()
