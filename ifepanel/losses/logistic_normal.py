@@ -22,7 +22,7 @@ _V_STEP, _V_NODES, _V_UNIT = 0.01, 800, 4.0  # even steps in log(1 + v / unit)
 _V_GRID = _V_UNIT * np.expm1(_V_STEP * np.arange(_V_NODES))
 _NARROW = 1.0  # below this variance the normal is the sharper of the two densities
 _PURE_EXPONENTIAL = 45.0
-_CHUNK = 256
+_CHUNK, _IN_CACHE = 256, 3000
 
 
 def lower_tail(z: Array, v: Array) -> tuple[Array, Array]:
@@ -54,15 +54,27 @@ def _from_grid(z: Array, v: Array, row: Array, column: Array) -> tuple[Array, Ar
         table[new] = (ratios * np.exp(log_p)).T
         known[new] = True
     dz, dv = z + _Z_STEP * column, v - _V_GRID.take(row.astype(np.intp))
-    heat = np.empty((_TERMS, len(z)))  # E (dz + √dv ε)ᵏ / k!
+    series = np.empty((ORDERS, len(z)))
+    for first in range(0, len(z), _IN_CACHE):
+        part = slice(first, first + _IN_CACHE)
+        heat, stored = (
+            _heat_polynomials(dz[part], dv[part]),
+            table.take(node[part], axis=0).T.copy(),
+        )
+        for k in range(ORDERS):
+            np.einsum("kn,kn->n", stored[k : k + _TERMS], heat, out=series[k, part])
+    return np.log(series[0]), series[1:] / series[0]
+
+
+def _heat_polynomials(dz: Array, dv: Array) -> Array:
+    """Return E (dz + √dv ε)ᵏ / k! for each term k."""
+    heat = np.empty((_TERMS, len(dz)))
     heat[0], heat[1] = 1, dz
     for k in range(2, _TERMS):
-        np.multiply(dz, heat[k - 1], out=heat[k])
-        heat[k] += dv * heat[k - 2]
-        heat[k] *= 1 / k
-    stored = np.ascontiguousarray(table.take(node, axis=0).T)
-    series = np.array([np.einsum("kn,kn->n", stored[k : k + _TERMS], heat) for k in range(ORDERS)])
-    return np.log(series[0]), series[1:] / series[0]
+        term = np.multiply(dz, heat[k - 1], out=heat[k])
+        term += dv * heat[k - 2]
+        term *= 1 / k
+    return heat
 
 
 def _integrate(z: Array, v: Array, orders: int) -> tuple[Array, Array]:

@@ -24,7 +24,7 @@ class MixedLogitLoss(Loss):
     likelihood = True
     outcome = "binary"
     step_limit = 3.0
-    ridge_scale = 0.05
+    ridge_scale = 0.03
     default_cov = "nonrobust"
 
     def __init__(self, random: Array, shift: Array, correlated: bool) -> None:

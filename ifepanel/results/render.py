@@ -122,11 +122,11 @@ class Document:
         return self.as_latex()
 
 
-def number(value: float, digits: int = 4) -> str:
-    """Format with fixed decimals, unless that would hide a small number or sprawl a large one."""
+def number(value: float, digits: int = 4, significant: int = 1) -> str:
+    """Format with fixed decimals, unless fewer than `significant` digits or far too many show."""
     if value != value:
         return "."
-    if value != 0 and not 10.0 ** (1 - digits) <= abs(value) < 1e7:
+    if value != 0 and not 10.0 ** (significant - 1 - digits) <= abs(value) < 1e7:
         return f"{value:.2e}" if abs(value) < 1e-5 or abs(value) >= 1e7 else f"{value:#.2g}"
     return f"{value:.{digits}f}"
 

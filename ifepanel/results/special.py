@@ -1,14 +1,20 @@
 """What the results of the logit and the mixed logit have beyond the others."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from statsmodels.stats.base import HolderTuple
 
 from ifepanel.inference.heterogeneity import chi_bar_square
 from ifepanel.results.results import IFEResults
 from ifepanel.results.summary import estimates_frame
+
+
+class HeterogeneityTest(NamedTuple):
+    """A chi-bar-square statistic and its p-value."""
+
+    statistic: float
+    pvalue: float
 
 
 class IFELogitResults(IFEResults):
@@ -33,7 +39,7 @@ class IFEMixedLogitResults(IFEResults):
         names = [self._names[j] for j in loss.random]
         return pd.DataFrame(loss.shape.matrix(elements), names, names)
 
-    def test_heterogeneity(self) -> HolderTuple:
+    def test_heterogeneity(self) -> HeterogeneityTest:
         """Test Σ = 0, allowing for the fact that variances cannot be negative.
 
         The Wald statistic uses the corrected Σ and `cov_type`. Its null distribution, a mixture
@@ -41,7 +47,7 @@ class IFEMixedLogitResults(IFEResults):
 
         Returns
         -------
-        HolderTuple
+        HeterogeneityTest
             With ``statistic`` and ``pvalue``.
         """
         loss: Any = self._loss
@@ -50,4 +56,4 @@ class IFEMixedLogitResults(IFEResults):
         if not np.isfinite(covariance).all() or np.linalg.eigvalsh(covariance)[0] <= 0:
             raise ValueError("Σ is not identified in this fit, so it cannot be tested.")
         statistic, pvalue = chi_bar_square(loss.shape, estimate, covariance, record.options["seed"])
-        return HolderTuple(statistic=statistic, pvalue=pvalue, distribution="chi-bar-square")
+        return HeterogeneityTest(statistic, pvalue)

@@ -1,5 +1,6 @@
 """The summary of a fit, in statsmodels' look and classes."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -88,7 +89,8 @@ def estimates_table(frame: pd.DataFrame, corner: str = "", value: str = "coef") 
     def ratio(x: float) -> str:
         return "." if np.isnan(x) else f"{x:.3f}"
 
-    formats = (number, number, ratio, ratio, number, number)
+    precise = partial(number, significant=2)
+    formats = (precise, precise, ratio, ratio, number, number)
     rows = [
         [str(name), *(show(x) for show, x in zip(formats, row, strict=True))]
         for name, row in zip(frame.index, frame.to_numpy(), strict=True)

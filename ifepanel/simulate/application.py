@@ -35,8 +35,8 @@ def firms(*, seed: Any = 0) -> Simulation:
     rng, (n, t) = np.random.default_rng(seed), _SHAPE
     cycle = autoregression(rng, (2, t), 0.6)
     cycle = (cycle - cycle.mean(axis=1, keepdims=True)) / cycle.std(axis=1, keepdims=True)
-    factors = np.column_stack([cycle[0], 1 + 0.8 * cycle[1]])
-    loadings = np.column_stack([0.7 + rng.standard_normal(n), 0.9 * rng.standard_normal(n)])
+    factors = np.column_stack([cycle[0], 0.5 + cycle[1]])
+    loadings = np.column_stack([0.5 + 1.2 * rng.standard_normal(n), rng.standard_normal(n)])
     interactive = loadings @ factors.T
 
     def standard(persistent: float, tied: float = 0.0) -> Array:
@@ -59,7 +59,7 @@ def firms(*, seed: Any = 0) -> Simulation:
         "size": 9.38 + 1.20 * standard(2.0),
         "growth": 6.34 + 14.45 * standard(0.2),
     }
-    pi = interactive - 1.05
+    pi = interactive - 1.2
     index = pi + sum(slope * x[name] for name, slope in _SLOPES.items())
     for name, sd in _DEVIATIONS.items():
         index += sd * rng.standard_normal((n, t)) * x[name]
