@@ -23,11 +23,9 @@ print(df.describe(percentiles=[0.1, 0.5, 0.9]).T.drop(columns=["min", "max"]).ro
 pooled = IFELogit.from_formula(formula, df).fit(n_factors=0)
 pooled.plot_missing().savefig("missing_pattern.png", dpi=150)
 
-# 3. Residuals of the two-way fixed-effects logit. Streaks and bands point to factors, and
-#    parallel analysis of its scores counts them.
+# 3. Residuals of the two-way fixed-effects logit. Streaks and bands would point to factors.
 two_way = IFELogit.from_formula(formula, df, entity_effects=True, time_effects=True)
 two_way.fit(n_factors=0).plot_residuals().savefig("residual_heatmap.png", dpi=150)
-print(two_way.fit().rank_selection.round(1))
 
 # 4. Model A: the logit with firm effects, by conditional maximum likelihood. It learns nothing
 #    from firms whose outcome never varies.

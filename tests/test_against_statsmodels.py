@@ -130,7 +130,7 @@ def test_partial_effects(name, dummy):
 def test_mixed_logit_equals_a_direct_maximisation():
     sigma = [[1.0, 0.4], [0.4, 0.7]]
     data = data_for("IFEMixedLogit", 80, 60, n_factors=0, sigma=sigma, constant=0.5)
-    x, y = data[["x1", "x2"]].to_numpy() + [0.5, 0], data["y"].to_numpy()
+    x, y = data[["x1", "x2"]].to_numpy() + np.array([0.5, 0]), data["y"].to_numpy()
     data[["x1", "x2"]] = x
     nodes, weights = np.polynomial.hermite_e.hermegauss(120)
 

@@ -133,7 +133,7 @@ def test_refused_options(binary, options, message):
 
 def test_outcomes_outside_their_range(binary):
     for name in ("IFELogit", "IFEProbit", "IFEMixedLogit"):
-        with pytest.raises(ValueError, match="must be binary.*2.0"):
+        with pytest.raises(ValueError, match=r"must be binary.*2.0"):
             build(name, binary.assign(y=binary["y"] + 1))
     with pytest.raises(ValueError, match=r"labels .*Recode it as binary"):
         build("IFELogit", binary.assign(y=binary["y"].map({0: "red", 1: "blue"})))

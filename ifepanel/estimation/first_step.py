@@ -120,7 +120,7 @@ def _at_noise_level(first: FirstStep, most_factors: int) -> FirstStep:
     for round_ in range(_ROUNDS):
         problem = problem.with_ridge(_ABOVE_NOISE * noise)
         solved = round_ == 0 and solution.converged
-        solution = solve_nuclear(problem, solution if solved else solution.point, tol=ROUGH)
+        solution = solve_nuclear(problem, solution if solved else solution.point, tol=ROUGH, give_up=partial(_has_outgrown, noise))
         sizes, solution = _measure(solution.model(problem)), solution.light()
         adapted = _adapted(problem, solution.point)
         settled = abs(sizes.noise - noise) <= _SETTLED * noise and adapted is problem
@@ -129,6 +129,11 @@ def _at_noise_level(first: FirstStep, most_factors: int) -> FirstStep:
             break
         problem, noise = adapted, sizes.noise
     return FirstStep(problem, solution, base, sizes._replace(noise=noise))
+
+
+def _has_outgrown(noise: float, model: Quadratic) -> bool:
+    """Scores grow as the fit improves if θ holds a scale, and would then pull in all the noise."""
+    return model.point.rank > 0 and _measure(model).noise > (1 + _SETTLED) * noise
 
 
 def _measure(model: Quadratic) -> Sizes:

@@ -35,7 +35,7 @@ class Grid:
         """Return the constant, the entity effects and the time effects that fit best."""
         template, levels = self._template, []
         parts = template.constant, template.entity_effects, template.time_effects
-        for part, axis in zip(parts, ((-2, -1), -1, -2), strict=True):
+        for part, axis in zip(parts, ((-2, -1), (-1,), (-2,)), strict=True):
             levels.append(grids.mean(axis=axis, keepdims=True) * bool(part.size))
             grids = grids - levels[-1]
         return levels

@@ -5,6 +5,7 @@ problem with enough factors. It has enough when no singular value of the score m
 penalty.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -20,8 +21,11 @@ _ROUNDS = 60
 _VANISHED = 1e-6
 
 
-def solve_nuclear(problem: Problem, start: Point | Solution, *, tol: float) -> Solution:
-    """Minimise Σ ℓ + ridge ‖Π‖*. A `Solution` as the start is taken as optimal at its own rank."""
+def solve_nuclear(problem: Problem, start: Point | Solution, *, tol: float, give_up: Callable[[Quadratic], bool] | None = None) -> Solution:
+    """Minimise Σ ℓ + ridge ‖Π‖*. A `Solution` as the start is taken as optimal at its own rank.
+
+    `give_up` is asked before each proximal step whether the penalty is worth pursuing.
+    """
     slack, most = min(0.02, np.sqrt(tol)), min(problem.layout.shape)
     solution = start if isinstance(start, Solution) else minimise(problem, start, tol=tol)
     iterations = solution.iterations
@@ -30,6 +34,8 @@ def solve_nuclear(problem: Problem, start: Point | Solution, *, tol: float) -> S
         model = solution.model(problem)
         if point.rank < solution.point.rank:
             model = Quadratic(problem, point)
+        if give_up is not None and give_up(model):
+            break
         left, values, right = _spare_directions(model, slack / 2)
         active = (values > (1 + slack) * problem.ridge) & (
             np.arange(len(values)) < most - point.rank

@@ -40,7 +40,7 @@ class Quadratic:
         self, problem: Problem, point: Point, free: str = "all", *, exact: bool = False
     ) -> None:
         self.problem, self.point, self.free = problem, point, free
-        # A ridge on a bounded curvature keeps the system well enough conditioned for single precision.
+        # A ridge on a bounded curvature keeps the system fit for single precision.
         self._rough = not exact and problem.loss.outcome == "binary" and problem.ridge > 0
         p, n = len(point.theta), problem.layout.size
         self.score, self.curvature = np.empty(n), np.empty(n)

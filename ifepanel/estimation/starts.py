@@ -33,7 +33,7 @@ class Starts:
     def build(self, name: str) -> Point:
         if name == "first step":
             return self._grow(self.first_step.keeping(slice(self.rank)), self.rank)
-        if name == "start_params":
+        if name == "start_params" and self.given is not None:
             start = replace(self.first_step.keeping(slice(self.rank)), theta=self.given)
             return self._rough(self._grow(start, self.rank, "effects"), "effects")
         if name == "rank path":

@@ -11,7 +11,7 @@ DRAWS = 20_000
 def chi_bar_square(
     shape: CovarianceShape, estimate: Array, covariance: Array, seed: int
 ) -> tuple[float, float]:
-    """Return the statistic and its simulated p-value, from an estimate that may break the bounds."""
+    """Return the statistic and its simulated p-value, from an unconstrained estimate."""
     metric = np.linalg.inv(covariance)
     normal = np.random.default_rng(seed).standard_normal((DRAWS, shape.size))
     valid = shape.project(estimate, metric)

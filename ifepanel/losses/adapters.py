@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -121,7 +122,7 @@ class IndexAdapter(_Adapter, SingleIndexLoss):
         self.steps = np.array([differences.choose_step(lambda h: self.user.value(probe.y, pi + h))])
         z = pi + self.steps[0] * np.linspace(-100, 100, len(pi))
         given = [order for order, name in enumerate(_DERIVATIVES) if self.user._defines(name)]
-        for lower, order in zip(given, given[1:], strict=False):
+        for lower, order in pairwise(given):
             numeric = self._differences(_DERIVATIVES[lower], probe.y, z)[order - lower - 1]
             own = self._derivatives(probe.y, z, order)
             _require_agreement(

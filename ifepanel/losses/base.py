@@ -45,7 +45,7 @@ class Derivatives(NamedTuple):
 class Terms(NamedTuple):
     """Quantities m whose sums are wanted, with the moments that the bias of a sum depends on.
 
-    With a `design` (k, n), the parts are (n,) and each of the k quantities is a row of it times them.
+    With a `design` (k, n), the parts are (n,) and each quantity is a row of it times them.
     """
 
     value: Array  # m

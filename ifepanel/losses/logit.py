@@ -48,7 +48,8 @@ def _expand(y: Array, z: Array) -> tuple[Array | float, Array, Array, Array]:
     """Return e and m with ℓ = e + log m, then ∂zℓ and ∂z²ℓ."""
     sign = y * -2.0
     sign += 1
-    against, excess = sign * z, 0.0
+    against = sign * z
+    excess: Array | float = 0.0
     if against.max(initial=0) > _LARGEST_LOG_ODDS:
         excess = np.maximum(against - _LARGEST_LOG_ODDS, 0)
         np.minimum(against, _LARGEST_LOG_ODDS, out=against)

@@ -112,7 +112,7 @@ class MixedLogitLoss(Loss):
     def shortened(self, theta: Array, step: Array) -> Array:
         """Let Σ grow by stages: far out the loss is a plateau, which one leap could reach."""
         (means, root), sizes = self.split(step), self._typical_size[self.shape.rows]
-        allowed = _ROOT_STEP * max(np.linalg.norm(self.split(theta)[1] * sizes), 1)
+        allowed = _ROOT_STEP * np.maximum(np.linalg.norm(self.split(theta)[1] * sizes), 1)
         return np.concatenate(
             [means, root * min(1, allowed / (np.linalg.norm(root * sizes) + 1e-300))]
         )

@@ -1,6 +1,8 @@
-"""Work on a finished fit that needs its data: partial effects and the profile likelihood."""
+"""Work on a finished fit that needs its data: partial effects, refits, the profile."""
 
 import warnings
+from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,7 +10,9 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from ifepanel._runtime import one_blas_thread, progress
 from ifepanel._typing import Array
+from ifepanel.estimation.options import Options
 from ifepanel.estimation.problem import Problem
 from ifepanel.inference.covariance import sandwich
 from ifepanel.inference.partial_effects import average_partial_effects
@@ -71,6 +75,32 @@ def partial_effects(
         notes.append(f"Warning: {_warn('The projection behind the partial effects')}")
     discrete = pd.Series({change.name: change.discrete and dummy for change in wanted})
     return MarginalEffects(discrete, found.averages, covariance, coverage.nobs, notes)
+
+
+def sensitivity(
+    model: Any, record: Record, ranks: Iterable[int] | None, ridges: Iterable[float] | None
+) -> pd.DataFrame:
+    options, rank, ridge = Options(**record.options), record.optimum.rank, record.ridge
+    if ridges is None:
+        ridges = [ridge * factor for factor in (0.5, 3, 10) if rank]
+    wanted = {(r, ridge) for r in (range(rank + 3) if ranks is None else ranks)}
+    rows = {}
+    with one_blas_thread(), progress("auto", "sensitivity"):
+        for r, kappa in sorted(wanted | {(rank, float(other)) for other in ridges}):
+            fitted, other = model, record
+            try:
+                if (r, kappa) != (rank, ridge):
+                    changed = replace(options, n_factors=r, ridge=kappa)
+                    fitted, other = model._fit(changed, record.covariance_choice)
+            except ValueError:
+                if ranks is None and r > rank:
+                    break  # the panel bears no more factors
+                raise
+            fit = fitted._wrap(other)
+            errors = fit.bse.rename(lambda name: f"se({name})")
+            facts = {"llf": fit.llf, "nobs": fit.nobs, "converged": fit.converged}
+            rows[r, kappa] = {**fit.params, **errors, **facts}
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["n_factors", "ridge"])
 
 
 def profile_likelihood(

@@ -74,6 +74,8 @@ class IFEPanelModel(LikelihoodModel):
     _fit_label = "Log-Likelihood"
     _loss_class: ClassVar[type[Loss]]
     _results_class: ClassVar[type[IFEResults]] = IFEResults
+    _latest: tuple[IFEPanelModel, Record] | None
+    _exposure: Any = None
     _settings: dict[str, Any] = {}  # noqa: RUF012 (replaced, never changed in place)
 
     def __init__(
@@ -92,7 +94,6 @@ class IFEPanelModel(LikelihoodModel):
         weights: Any = None,
         **unknown: Any,
     ) -> None:
-        exposure = vars(self).pop("_exposure", None)
         initialisers = (cls.__init__ for cls in (type(self), IFEPanelModel))
         reject_unknown(unknown, [name for f in initialisers for name in _keywords(f)])
         flags = {
@@ -114,7 +115,7 @@ class IFEPanelModel(LikelihoodModel):
             ids=(entity, time),
             subset=subset,
             missing=missing,
-            extras={"offset": offset, "exposure": exposure, "weights": weights},
+            extras={"offset": offset, "exposure": self._exposure, "weights": weights},
         )
         self._adopt(panel)
 
@@ -293,7 +294,7 @@ class IFEPanelModel(LikelihoodModel):
         self._spec, self._scaling = spec, scaling
         self._loss = self._make_loss(panel)
         self._sample = None if panel is None else make_sample(panel, scaling, self._loss)
-        self._latest: tuple[IFEPanelModel, Record] | None = None
+        self._latest = None
         names, index = spec.design.names, None if panel is None else panel.index
         y, x = (np.zeros(0), np.zeros((len(names), 0))) if panel is None else (panel.y, panel.x)
         endog = pd.Series(y, index, name=spec.outcome, copy=False)
@@ -392,29 +393,7 @@ class IFEPanelModel(LikelihoodModel):
     def _sensitivity(
         self, record: Record, ranks: Iterable[int] | None, ridges: Iterable[float] | None
     ) -> pd.DataFrame:
-        options, rank, ridge = Options(**record.options), record.optimum.rank, record.ridge
-        if ridges is None:
-            ridges = [ridge * factor for factor in (0.5, 3, 10) if rank]
-        wanted = {(r, ridge) for r in (range(rank + 3) if ranks is None else ranks)}
-        wanted |= {(rank, float(other)) for other in ridges}
-        rows = {}
-        with one_blas_thread(), progress("auto", "sensitivity"):
-            for r, kappa in sorted(wanted):
-                try:
-                    changed = replace(options, n_factors=r, ridge=kappa)
-                    same = (r, kappa) == (rank, ridge)
-                    model, other = (
-                        (self, record) if same else self._fit(changed, record.covariance_choice)
-                    )
-                except ValueError:
-                    if ranks is None and r > rank:
-                        break
-                    raise
-                fit = model._wrap(other)
-                errors = fit.bse.rename(lambda name: f"se({name})")
-                facts = {"llf": fit.llf, "nobs": fit.nobs, "converged": fit.converged}
-                rows[r, kappa] = {**fit.params, **errors, **facts}
-        return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["n_factors", "ridge"])
+        return afterwards.sensitivity(self, record, ranks, ridges)
 
     def _partial_effects(
         self, record: Record, dummy: bool, namespace: dict[str, Any]

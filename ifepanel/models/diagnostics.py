@@ -24,6 +24,7 @@ _LOW_RANK, _LOW_RANK_SHARE = 3, 0.98
 _FEW_CLUSTERS = 20
 _VANISHED_FACTOR = 1e-4
 _MOSTLY_NOISE = 0.27
+_CLOSE_CALL = 0.7  # of the way from the null mean to the threshold
 _CORRECTIONS_APART = 1.5  # standard errors
 
 
@@ -61,6 +62,13 @@ def about_rank(prepared: Prepared, solution: Solution, noise_share: float) -> It
             f"The rank reached its cap of {rank} (max_factors, or what the panel can bear), and "
             "more factors may remain. Raise max_factors, and see rank_sensitivity()."
         )
+    elif "statistic" in (evidence := prepared.choice.evidence):
+        found, mean, threshold = (evidence[k][-1] for k in ("statistic", "null_mean", "threshold"))
+        if found - mean > _CLOSE_CALL * (threshold - mean) > 0:
+            yield _caution(
+                "One more factor was nearly chosen, and a factor too few biases the estimates. "
+                "See rank_selection and rank_sensitivity()."
+            )
     if noise_share > _MOSTLY_NOISE or (rank and values[-1] < _VANISHED_FACTOR * values[0]):
         yield _caution(
             "The weakest factor is hard to tell from noise, so some bias may remain and intervals "
@@ -143,9 +151,9 @@ def about_correction(names: list[str], record: Record, slopes: slice) -> Iterato
     apart = np.abs(after - analytical) > _CORRECTIONS_APART * errors
     if record.correction == "jackknife" and apart.any():
         yield _caution(
-            f"The jackknife and the analytical correction disagree on {some(shown[apart].tolist())}."
-            " The jackknife overshoots on short panels, and needs halves that are alike. "
-            "See compare_corrections()."
+            "The jackknife and the analytical correction disagree on "
+            f"{some(shown[apart].tolist())}. The jackknife overshoots on short panels, and needs "
+            "halves that are alike. See compare_corrections()."
         )
 
 

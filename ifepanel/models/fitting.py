@@ -22,7 +22,7 @@ from ifepanel.losses.base import Cells
 from ifepanel.models import diagnostics
 from ifepanel.models.covariance_choice import covariance_rule
 from ifepanel.models.sample import Sample, refuse_separation
-from ifepanel.results.record import CovarianceChoice, Record, Scaling
+from ifepanel.results.record import CovarianceChoice, Note, Record, Scaling
 
 
 def fit_record(
@@ -108,7 +108,7 @@ def corrected(
     sample: Sample, problem: Problem, record: Record, response: Array | None = None
 ) -> Record:
     """Apply the correction that the record's options name, and fit the effects to its result."""
-    spec, notes = sample.panel.specification, []
+    spec, notes = sample.panel.specification, list[Note]()
     if record.correction == "jackknife":
         start, options = record.estimates["uncorrected"], Options(**record.options)
         theta, halves = jackknife(problem, record.optimum, start, options)

@@ -69,7 +69,8 @@ class IFEMixedLogit(IFEPanelModel):
         for name in wanted:
             if not any(name in known for known in aliases):
                 raise ValueError(
-                    f"random names {name!r}, which is not a regressor. {suggestion(name, design.names)}"
+                    f"random names {name!r}, which is not a regressor. "
+                    + suggestion(name, design.names)
                 )
         random = np.flatnonzero([bool(known & set(wanted)) for known in aliases])
         if not random.size:

@@ -47,7 +47,7 @@ class Specification(NamedTuple):
 
 
 class Grid(NamedTuple):
-    """The used rows as cells: `order` sorts them, `entities` and `periods` are codes into `Axes`."""
+    """The used rows as cells: `order` sorts them, `entities` and `periods` index `Axes`."""
 
     order: Array
     entity: Array

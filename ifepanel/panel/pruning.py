@@ -39,7 +39,7 @@ REASON_TEXT = {
 def prune(
     entity: Array, period: Array, y: Array, outcome: str, effects: tuple[bool, bool], rank: int
 ) -> Array:
-    """Return each row's `Reason`: rows go, until none does, if their own effects fit them exactly."""
+    """Return each row's `Reason`, after dropping all that their own effects would fit exactly."""
     reasons = np.zeros(len(y), np.int8)
     sides = (
         (entity, effects[0], Reason.SHORT_ENTITY, Reason.CONSTANT_ENTITY),

@@ -53,7 +53,7 @@ def read_variables(
 
 
 def unknown_name(error: NameError, term: str, columns: Iterable[Any]) -> ValueError:
-    name = error.name or (str(error).split("'") + [term])[1]
+    name = error.name or term
     return ValueError(
         f"{term} uses {name!r}, which is neither a column nor defined where the formula "
         f"is used. {suggestion(name, columns)}"

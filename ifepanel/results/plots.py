@@ -17,7 +17,7 @@ def draw_rank(results: Any, ax: Any) -> Any:
     if "statistic" in evidence:
         ax.plot(evidence.index, evidence["statistic"], "o-", label="scores")
         ax.plot(evidence.index, evidence["threshold"], "s--", color="0.4", label="threshold")
-        ax.set(xlabel="Factors fitted", ylabel="Largest singular value of the scaled scores")
+        ax.set(xlabel="Factors fitted", ylabel="Top singular value of the scores")
     elif "nu" in evidence:
         ax.plot(evidence["nu"], evidence["criterion"], "o-", label="criterion (rank above)")
         for nu, rank, criterion in evidence[["nu", "rank", "criterion"]].to_numpy():

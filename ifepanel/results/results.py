@@ -56,6 +56,8 @@ class IFEResults(LikelihoodModelResults):
         The warnings of the fit, which the summary repeats.
     """
 
+    model: Any
+
     def __init__(self, model: Any, record: Record) -> None:
         self._record, self._loss = record, model._tuned_loss(record)
         params, jacobian = model._scaling.report(self._loss, self._natural(record.correction))
@@ -118,7 +120,9 @@ class IFEResults(LikelihoodModelResults):
 
     @property
     def rank_selection(self) -> pd.DataFrame:
-        evidence = pd.DataFrame(self._record.rank_evidence or {"rank": []}).astype({"rank": int})
+        evidence = pd.DataFrame(self._record.rank_evidence or {"rank": np.zeros(0)}).astype(
+            {"rank": int}
+        )
         if "nu" in evidence:
             return evidence.assign(chosen=np.isclose(evidence["nu"], self.nu, rtol=1e-9, atol=0))
         return evidence.assign(chosen=evidence["rank"] == self.n_factors).set_index("rank")

@@ -90,7 +90,7 @@ def estimates_table(frame: pd.DataFrame, corner: str = "", value: str = "coef") 
         return "." if np.isnan(x) else f"{x:.3f}"
 
     precise = partial(number, significant=2)
-    formats = (precise, precise, ratio, ratio, number, number)
+    formats: tuple[Any, ...] = (precise, precise, ratio, ratio, number, number)
     rows = [
         [str(name), *(show(x) for show, x in zip(formats, row, strict=True))]
         for name, row in zip(frame.index, frame.to_numpy(), strict=True)

@@ -37,7 +37,7 @@ def design(
     return panel(n_entities, n_periods, seed=seed, **design_options(number, dgp))
 
 
-def design_options(number: int, dgp: int) -> dict[str, float]:
+def design_options(number: int, dgp: int) -> dict[str, Any]:
     check_choice("number", number, (1, 2))
     check_choice("dgp", dgp, (1, 2))
     return {"sigma": 0.3 * (number == 2), "x_ar": 0.2 * (dgp == 2)}

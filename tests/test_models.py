@@ -1,0 +1,229 @@
+"""Recovery of a known truth: the rank rules, the mixed logit, and users' own losses."""
+
+import numpy as np
+import pytest
+from helpers import assert_same_fit, build, data_for
+from numpy.testing import assert_allclose
+from scipy import special, stats
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning
+
+import ifepanel
+from ifepanel import GeneralLoss, IFELogit, IFEMixedLogit, IFEModel, IndexLoss, simulate
+from ifepanel.inference.heterogeneity import chi_bar_square
+from ifepanel.losses.covariance_shape import CovarianceShape
+
+
+def assert_recovers(fit, truth, standard_errors=3.5):
+    errors = ((fit.params - truth.params) / fit.bse).dropna()
+    assert fit.converged and fit.n_factors == truth.n_factors
+    assert len(errors) >= len(truth.params) - 1
+    assert (errors.abs() < standard_errors).all(), errors
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({"n_factors": r} for r in range(4)),
+        {"error_ar": 0.6},
+        {"n_entities": 200, "constant": -5, "missing": 0.25, "staggered": True},
+    ],
+)
+def test_parallel_analysis_finds_the_rank(options):
+    data, truth = simulate.panel(**options)
+    fit = IFELogit.from_formula(truth.formula, data).fit()
+    assert_recovers(fit, truth)
+    evidence = fit.rank_selection
+    assert list(evidence["statistic"] > evidence["threshold"]) == [True] * fit.n_factors + [False]
+
+
+def test_an_omitted_entity_effect_counts_as_a_factor():
+    data = data_for("IFELinear", n_factors=0)
+    data["y"] += np.sin(data.index.get_level_values(0))
+    assert build("IFELinear", data).fit().n_factors == 1
+    assert build("IFELinear", data, entity_effects=True).fit().n_factors == 0
+
+
+@pytest.mark.parametrize("rule", ["ic", "svt", "bai-ng-ic", "bai-ng-pc", "er", "gr"])
+@pytest.mark.parametrize("rank", [0, 2])
+def test_the_other_rules_find_strong_factors(rule, rank):
+    data = data_for("IFELinear", 70, 60, n_factors=rank, strength=1.0, missing=0.1)
+    fit = build("IFELinear", data).fit(rank_method=rule, nu=0.0045 if rule == "svt" else "auto")
+    assert fit.n_factors == rank
+
+
+def test_the_papers_rules_follow_their_formulas():
+    data, truth = simulate.design(1, 1, 70, 60)
+    model = IFELogit.from_formula(truth.formula, data)
+    fit = model.fit(rank_method="svt", nu=0.001)
+    values = fit.singular_values
+    assert fit.n_factors == np.sum(values >= np.sqrt(70 * 60) * np.sqrt(0.001 * values[1])) > 0
+    table = model.fit(rank_method="ic").rank_selection
+    assert_allclose(table["criterion"], table["loss"] + table["rank"] * 0.5 * np.log(60) / 60)
+    assert table["chosen"].idxmax() == table["criterion"].idxmin()
+    assert model.fit(rank_method="ic", ic_penalty=10).n_factors == 0
+    mixed = build("IFEMixedLogit", data_for("IFEMixedLogit", 30, 30)).fit(
+        rank_method="ic", max_factors=1
+    )
+    table = mixed.rank_selection
+    assert_allclose(
+        table["criterion"], table["loss"] + table["rank"] * 0.5 * np.log(np.log(30)) / 30
+    )
+
+
+def test_bai_and_ngs_criterion_in_the_linear_model():
+    data = data_for("IFELinear", 40, 30)
+    fit = build("IFELinear", data, "y ~ x1 + x2 - 1").fit(rank_method="bai-ng-ic", nu=0.012, max_factors=5)
+    residual = (data["y"] - data[["x1", "x2"]] @ fit.params_nnr).unstack()
+    left_over = np.cumsum(np.linalg.svd(residual, compute_uv=False)[::-1] ** 2)[::-1][:6] / 1200
+    expected = np.log(left_over) + np.arange(6) * 70 / 1200 * np.log(30)
+    assert_allclose(fit.rank_selection["criterion"], expected, atol=1e-5)
+
+
+def test_a_correlated_sigma_is_recovered():
+    sigma = [[0.5, 0.3], [0.3, 0.5]]
+    data, truth = simulate.panel(200, 150, coefficients=(1, -1), sigma=sigma, n_factors=1)
+    fit = IFEMixedLogit.from_formula(truth.formula, data, correlated=True).fit()
+    assert_recovers(fit, truth)
+    assert_allclose(fit.sigma, sigma, atol=0.12)
+    assert fit.bse["corr(x1,x2)"] < 0.1 and fit.test_heterogeneity().pvalue < 0.001
+    assert fit.t_test("corr(x1,x2) = 0").tvalue.item() == pytest.approx(fit.tvalues.iloc[-1])
+    assert all(
+        block in fit.summary().as_text() for block in ("Means", "deviations", "Correlations")
+    )
+
+
+def test_model_b_recovers_the_simulated_firm_panel(firms):
+    data, truth = simulate.firms()
+    assert data.equals(firms) and data.index.levshape == (212, 88)
+    assert 1 - len(data) / (212 * 88) == pytest.approx(0.21, abs=0.015)
+    assert 0.05 < data["y"].mean() < 0.2
+    assert_recovers(
+        IFEMixedLogit.from_formula(truth.formula, data, random=["cs", "ts", "vp"]).fit(), truth
+    )
+
+
+@pytest.mark.parametrize("correlated", [False, True])
+def test_a_variance_at_zero_leaves_the_other_rows_intact(correlated):
+    # Errors that shrink with |x2| ask for a negative variance.
+    data, rng = data_for("IFELinear", 70, 60, n_factors=0), np.random.default_rng(0)
+    noise = rng.logistic(size=len(data)) / (0.7 + 0.5 * data["x2"] ** 2)
+    data["y"] = (1 + rng.normal(size=len(data))) * data["x1"] - 0.5 * data["x2"] > noise
+    with pytest.warns(EstimationWarning, match="On the boundary"):
+        fit = IFEMixedLogit.from_formula("y ~ x1 + x2", data, correlated=correlated).fit(
+            n_factors=0
+        )
+    boundary = fit.bse.isna()
+    assert boundary["corr(x1,x2)" if correlated else "sd(x2)"] and not boundary[:3].any()
+    assert correlated or fit.params["sd(x2)"] == 0
+    assert fit.converged and fit.t_test("x1 = 0").tvalue.item() == pytest.approx(fit.tvalues["x1"])
+    assert np.isfinite(fit.wald_test_terms().table.loc["sd(x1)", "pvalue"])
+    assert np.isfinite(fit.get_margeff().margeff_se).all()
+
+
+def test_a_drifting_scale_is_flagged():
+    data, rng = data_for("IFELinear", 40, 30, n_factors=0), np.random.default_rng(0)
+    data["y"] = ((1 + rng.normal(size=(len(data), 2))) * data[["x1", "x2"]]).sum(axis=1) > 0
+    with pytest.warns(ConvergenceWarning) as caught:
+        fit = IFEMixedLogit.from_formula("y ~ x1 + x2 - 1", data).fit(n_factors=0)
+    assert not fit.converged
+    assert any("scale is not identified" in str(w.message) for w in caught)
+
+
+def test_the_boundary_test_has_its_known_distribution():
+    statistic, pvalue = chi_bar_square(
+        CovarianceShape(2, False), np.array([3.0, -1]), np.diag([4.0, 1]), 0
+    )
+    assert statistic == pytest.approx(2.25)
+    assert pvalue == pytest.approx(
+        stats.chi2.sf(2.25, 1) / 2 + stats.chi2.sf(2.25, 2) / 4, abs=0.01
+    )
+
+
+class Probit(IndexLoss):
+    likelihood, outcome = True, "binary"
+
+    def value(self, y, z):
+        return -special.log_ndtr((2 * y - 1) * z)
+
+
+class ProbitWithScore(Probit):
+    def first(self, y, z):
+        return -(2 * y - 1) * np.exp(stats.norm.logpdf(z) + self.value(y, z))
+
+
+@pytest.mark.parametrize("loss", [Probit, ProbitWithScore()])
+def test_a_users_probit_is_the_probit(loss):
+    data, options = data_for("IFEProbit", missing=0.1), {"ridge": 0.15, "lags": 1, "n_starts": 1}
+    own = IFEModel.from_formula("y ~ x1 + x2", data, loss=loss).fit(**options)
+    expected = build("IFEProbit", data).fit(**options)
+    assert_same_fit(own, expected, rtol=1e-4)
+    assert_allclose(own.get_margeff().margeff, expected.get_margeff().margeff, rtol=1e-4)
+
+
+@pytest.mark.parametrize("scale", [1, 1e6])
+@pytest.mark.parametrize(
+    "loss",
+    [lambda y, z: 0.5 * (y - z) ** 2, lambda y, x, theta, pi: 0.5 * (y - x @ theta - pi) ** 2],
+)
+def test_a_plain_function_is_a_loss(loss, scale):
+    data = data_for("IFELinear").assign(y=lambda d: scale * d.y)
+    options = {"ridge": 0, "bias_correction": None, "n_starts": 1}
+    own = IFEModel.from_formula("y ~ x1 + x2", data, loss=loss).fit(**options)
+    assert_same_fit(own, build("IFELinear", data).fit(**options), rtol=1e-4)
+    with pytest.raises(ValueError, match=r"mean\(\) method"):
+        own.predict()
+
+
+def test_a_nonconvex_loss_resists_outliers():
+    data, rng = data_for("IFELinear", 60, 50), np.random.default_rng(0)
+    data["y"] += 60 * (rng.random(len(data)) < 0.03) * (data["x1"] > 0)
+    fit = IFEModel.from_formula(
+        "y ~ x1 + x2", data, loss=lambda y, z: np.log1p((y - z) ** 2 / 4)
+    ).fit()
+    assert fit.n_factors == 1
+    assert_allclose(fit.params, [1, -0.5], atol=0.06)
+
+
+class Normal(GeneralLoss):
+    likelihood = True
+
+    def names(self, regressors):
+        return [*regressors, "log_sd"]
+
+    def value(self, y, x, theta, pi):
+        return theta[-1] + 0.5 * ((y - x @ theta[:-1] - pi) * np.exp(-theta[-1])) ** 2
+
+
+def test_a_loss_that_is_not_single_index_gets_its_known_bias_removed():
+    # The variance estimate lacks the effects' share of the rows: Neyman and Scott's problem.
+    data = data_for("IFELinear", 60, 30)
+    fit = IFEModel.from_formula("y ~ x1 + x2", data, loss=Normal).fit(n_factors=1, n_starts=1)
+    squares = build("IFELinear", data).fit(n_factors=1, ridge=0).deviance
+    assert fit.params_uncorrected["log_sd"] == pytest.approx(0.5 * np.log(squares / 1800), abs=1e-3)
+    assert fit.params["log_sd"] == pytest.approx(0.5 * np.log(squares / (1800 - 90)), abs=4e-3)
+
+
+def test_faulty_losses_are_refused():
+    class WrongSign(Probit):
+        def first(self, y, z):
+            return -ProbitWithScore().first(y, z)
+
+    data = data_for("IFEProbit")
+    for loss, message in (
+        (WrongSign, r"first\(\) disagrees"),
+        (lambda y, z: np.sum(z), "each row"),
+        (None, "loss must be"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            IFEModel.from_formula("y ~ x1", data, loss=loss)
+
+
+def test_the_simulated_designs_are_the_papers():
+    data, truth = simulate.design(2, 2, 300, 200)
+    own = data["x3"].unstack().to_numpy()
+    assert own.var() == pytest.approx(4 / 0.96, rel=0.03)
+    assert np.mean(own[:, 1:] * own[:, :-1]) / own.var() == pytest.approx(0.2, abs=0.02)
+    assert data["x1"].mean() == pytest.approx(0.2 * 3, abs=0.08)
+    assert_allclose(truth.sigma, 0.3 * np.eye(3))
+    assert_allclose(truth.effects.unstack(), truth.loadings @ truth.factors.T)
+    assert ifepanel.simulate.design(seed=1).data.equals(simulate.panel(seed=1).data)

@@ -1,0 +1,120 @@
+"""Parallel work, progress, interruption and the Monte Carlo runner."""
+
+import signal
+import subprocess
+import sys
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+from helpers import build, data_for
+
+from ifepanel import _runtime, montecarlo
+from ifepanel.montecarlo import __main__ as command
+from ifepanel.montecarlo import runner
+
+SMALL = {"n_entities": 40, "n_periods": 30, "n_factors": 1}
+STUDY = montecarlo.Study("small", SMALL, extras=("jackknife", "margeff", "bound", "first step"))
+
+
+def work(n_jobs):
+    model = build("IFELogit", data_for("IFELogit"))
+    fit = model.fit(n_starts=6, bias_correction="jackknife", n_jobs=n_jobs)
+    draws = montecarlo.run(STUDY, 3, n_jobs=n_jobs)
+    return fit.params.to_frame(), fit.mle_retvals["starts"], draws
+
+
+def assert_same_work(found, expected):
+    for one, other in zip(found, expected, strict=True):
+        pd.testing.assert_frame_equal(one, other, check_exact=True)
+
+
+def test_processes_give_the_serial_numbers():
+    assert_same_work(work(2), work(1))
+
+
+def test_a_dask_cluster_gives_the_serial_numbers():
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, **local) as cluster, Client(cluster) as client:
+        with joblib.parallel_config(backend="dask"):
+            found = work(-1)
+        executed = client.run(lambda dask_worker: dask_worker.state.executed_count)
+    assert sum(executed.values()) > 0
+    assert_same_work(found, work(1))
+
+
+def test_progress_shows_on_long_work_only(binary, capsys, monkeypatch):
+    model = build("IFELogit", binary)
+    for disp, quiet_seconds, shown in (
+        ("auto", 1e9, False),
+        ("auto", 0, True),
+        (True, 1e9, True),
+        (False, 0, False),
+    ):
+        monkeypatch.setattr(_runtime, "QUIET_SECONDS", quiet_seconds)
+        model.fit(disp=disp)
+        assert ("steps" in capsys.readouterr().err) == shown
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
+def test_ctrl_c_stops_a_fit():
+    code = (
+        "import signal, ifepanel; signal.signal(signal.SIGINT, signal.default_int_handler); "
+        "data, truth = ifepanel.simulate.design(); "
+        "ifepanel.IFELogit.from_formula(truth.formula, data).fit(n_starts=100_000, disp=True)"
+    )
+    with subprocess.Popen([sys.executable, "-c", code], stderr=subprocess.PIPE) as process:
+        seen = b""
+        while b"starts" not in seen and (more := process.stderr.read1()):
+            seen += more
+        process.send_signal(signal.SIGINT)
+        try:
+            assert b"KeyboardInterrupt" in process.communicate(timeout=120)[1]
+        finally:
+            process.kill()
+
+
+def test_a_run_resumes_where_it_stopped(tmp_path, monkeypatch):
+    expected = montecarlo.run(STUDY, 4)
+    montecarlo.run(STUDY, 3, directory=tmp_path)
+    (log,) = tmp_path.iterdir()
+    log.write_bytes(log.read_bytes()[:-20])
+    ran, real = [], runner.replicate
+    monkeypatch.setattr(
+        runner, "replicate", lambda seed, job: ran.append(job[1]) or real(seed, job)
+    )
+    for _ in range(2):
+        pd.testing.assert_frame_equal(montecarlo.run(STUDY, 4, directory=tmp_path), expected)
+    assert ran == [2, 3]
+    montecarlo.run(STUDY, 1, directory=tmp_path, seed=1)
+    assert ran == [2, 3, 0]
+
+
+def test_the_summary_of_known_draws():
+    draws = pd.DataFrame(
+        {"replication": range(4), "estimate": [2.1, 1.9, 2.3, 2.1], "rank": [1, 1, 1, 2]}
+    )
+    draws = draws.assign(study="s", estimator="fit", term="x", se=0.1, truth=2.0, true_rank=1)
+    row = montecarlo.summarize(draws.assign(converged=True, warned=False, error=None)).iloc[0]
+    expected = {
+        "rmse": 50 * np.sqrt(0.03),
+        "bias": 5,
+        "coverage": 75,
+        "true rank": 75,
+        "bias/se": 1,
+    }
+    assert row[list(expected)].to_dict() == pytest.approx(expected)
+    assert row["bias mc"] == pytest.approx(np.std([5, -5, 15, 5], ddof=1) / 2)
+
+
+@pytest.mark.parametrize(
+    ("suite", "only", "shown"),
+    [("paper", "1, DGP 1, 100 x 100", "| 3.06 |"), ("rank", "Rank 0", "analytical")],
+)
+def test_the_command_prints_its_tables(suite, only, shown, tmp_path, capsys):
+    command.main(
+        [suite, "--only", only, "--replications", "2", "--jobs", "1", "--directory", str(tmp_path)]
+    )
+    assert shown in capsys.readouterr().out

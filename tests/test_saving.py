@@ -1,0 +1,164 @@
+"""Saved results open whole, in a new process and in later releases."""
+
+import copy
+import io
+import json
+import pickle
+import pickletools
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import MODELS, SmoothAbsoluteError, build, data_for
+from numpy.testing import assert_allclose
+from test_inputs import ENTITIES, IDS, TIMES, flat, relabel
+
+import ifepanel
+from ifepanel.results import archive
+
+FIXTURES = Path(__file__).parent / "fixtures"
+RICH = "y ~ x1 + center(np.abs(x2)) + g + lag(x2)"
+
+
+def rich_data(name):
+    return data_for(name).assign(g=lambda d: np.where(d.x2 > 0, "a", "b"))
+
+
+def round_trip(fit, **options):
+    fit.save(file := io.BytesIO(), **options)
+    return ifepanel.load(file)
+
+
+def test_results_open_in_a_new_process(tmp_path):
+    expected = {}
+    for name in MODELS:
+        data = rich_data(name)
+        data.to_pickle(tmp_path / f"{name}.data")
+        fit = build(name, data, RICH).fit(n_factors=1, n_starts=1, cov_type="cluster")
+        expected[name] = [fit.summary().as_text(), fit.predict(data).fillna(0).sum()]
+        for state in ("whole", "removed"):
+            fit.save(tmp_path / f"{name}.{state}.ife")
+            (tmp_path / f"{name}.{state}.pickle").write_bytes(pickle.dumps(fit))
+            fit.remove_data()
+        sizes = [
+            (tmp_path / f"{name}.{state}.ife").stat().st_size for state in ("whole", "removed")
+        ]
+        assert sizes[1] < sizes[0] / 2
+    code = """
+import json, pathlib, pickle, sys, warnings, pandas, ifepanel, helpers
+warnings.simplefilter("ignore")
+found = {}
+for path in [*pathlib.Path(sys.argv[1]).glob("*.ife"), *pathlib.Path(sys.argv[1]).glob("*.pickle")]:
+    if path.suffix == ".ife":
+        fit = ifepanel.load(path, loss=helpers.SmoothAbsoluteError)
+    else:
+        fit = pickle.loads(path.read_bytes())
+    data = pandas.read_pickle(path.with_name(path.name.split(".")[0] + ".data"))
+    found[path.name] = [fit.summary().as_text(), fit.predict(data).fillna(0).sum()]
+print(json.dumps(found))
+"""
+    output = subprocess.check_output(
+        [sys.executable, "-c", code, tmp_path], cwd=Path(__file__).parent
+    )
+    found = json.loads(output)
+    assert len(found) == 4 * len(MODELS)
+    for file, (text, total) in found.items():
+        assert [text, pytest.approx(total)] == expected[file.split(".")[0]]
+
+
+@pytest.mark.parametrize(
+    ("column", "kind"), [*(("time", k) for k in TIMES), *(("entity", k) for k in ENTITIES)]
+)
+def test_labels_survive(column, kind):
+    data = flat("IFELinear")
+    data[column] = relabel(data[column], (TIMES if column == "time" else ENTITIES)[kind])
+    data = data.set_index(["entity", "time"])
+    fit = build("IFELinear", data, "y ~ lag(x1)", **IDS).fit(n_factors=1, n_starts=1)
+    loaded = round_trip(fit)
+    for name in ("factors", "loadings", "fittedvalues", "dropped"):
+        assert list(getattr(loaded, name).index) == list(getattr(fit, name).index)
+    assert_allclose(
+        loaded.predict(data.loc[fit.fittedvalues.index[:40]]), fit.fittedvalues.iloc[:40]
+    )
+
+
+def test_loaded_results_can_do_all_that_needs_data(logit_fit):
+    for loaded in (round_trip(logit_fit), copy.deepcopy(logit_fit)):
+        assert type(loaded._results) is type(logit_fit._results)
+        assert_allclose(loaded.jackknife().params, logit_fit.jackknife().params)
+        assert_allclose(loaded.model.fit().params, logit_fit.params)
+    bare = round_trip(logit_fit, remove_data=True)
+    with pytest.raises(ValueError, match="needs the data"):
+        bare.get_margeff()
+    assert len(logit_fit.fittedvalues) == logit_fit.nobs
+
+
+def test_what_a_file_cannot_hold_is_asked_for():
+    data = data_for("IFEModel")
+
+    def halve(x):
+        return x / 2
+
+    fit = ifepanel.IFEModel.from_formula("y ~ halve(x1)", data, loss=SmoothAbsoluteError).fit(
+        n_factors=0
+    )
+    fit.save(file := io.BytesIO())
+    with pytest.raises(ValueError, match=r"load\(path, loss="):
+        ifepanel.load(file).predict(data)
+    loaded = ifepanel.load(file, loss=SmoothAbsoluteError)
+    assert_allclose(loaded.predict(data), fit.fittedvalues)
+    with pytest.raises(ValueError, match="uses 'halve'"):
+        (lambda: loaded.predict(data))()
+
+
+def test_nothing_stored_names_an_internal_class(logit_fit):
+    strings = [
+        arg for _, arg, _ in pickletools.genops(pickle.dumps(logit_fit)) if isinstance(arg, str)
+    ]
+    assert [text for text in strings if "ifepanel" in text] == ["ifepanel"]
+    logit_fit.save(file := io.BytesIO())
+    assert b"ifepanel." not in zipfile.ZipFile(file).read("results.json")
+
+
+def test_a_failed_save_leaves_the_old_file_whole(logit_fit, tmp_path, monkeypatch):
+    logit_fit.save(path := tmp_path / "fit.ife")
+    before = path.read_bytes()
+
+    def full_disk(*args, **kwargs):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(np.lib.format, "write_array", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        logit_fit.save(path)
+    assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
+
+
+def test_other_files_are_refused(logit_fit):
+    logit_fit.save(file := io.BytesIO())
+    damaged = bytearray(file.getvalue())
+    damaged[len(damaged) // 2] ^= 0xFF
+    for content in (b"", b"y,x\n1,2\n", file.getvalue()[:-200], damaged, pickle.dumps([1])):
+        with pytest.raises(ValueError, match="not a whole file"):
+            ifepanel.load(io.BytesIO(content))
+    archive.write_archive(newer := io.BytesIO(), {**archive.read_archive(file), "format": 99})
+    with pytest.raises(ValueError, match=r"format 99.*Upgrade"):
+        ifepanel.load(newer)
+
+
+@pytest.mark.parametrize("name", ["logit.ife", "mixed_without_data.ife", "quantile.pickle"])
+def test_format_1_still_opens(name):
+    """These files were written by the first release, from simulated data. Never rewrite them."""
+    path = FIXTURES / "format1" / name
+    fit = pickle.loads(path.read_bytes()) if path.suffix == ".pickle" else ifepanel.load(path)
+    expected = json.loads((FIXTURES / "format1" / "expected.json").read_text())[name]
+    assert_allclose(fit.params, expected["params"], rtol=1e-9)
+    assert_allclose(fit.bse, expected["bse"], rtol=1e-9)
+    rows = pd.DataFrame(expected["rows"]).assign(time=lambda d: pd.PeriodIndex(d["time"], freq="Q"))
+    assert_allclose(fit.predict(rows), expected["predicted"], rtol=1e-7)
+    assert "Factors:" in fit.summary().as_text()
+    if "margeff" in expected:
+        assert_allclose(fit.get_margeff().margeff, expected["margeff"], rtol=1e-4)
