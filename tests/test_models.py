@@ -72,7 +72,9 @@ def test_the_papers_rules_follow_their_formulas():
 
 def test_bai_and_ngs_criterion_in_the_linear_model():
     data = data_for("IFELinear", 40, 30)
-    fit = build("IFELinear", data, "y ~ x1 + x2 - 1").fit(rank_method="bai-ng-ic", nu=0.012, max_factors=5)
+    fit = build("IFELinear", data, "y ~ x1 + x2 - 1").fit(
+        rank_method="bai-ng-ic", nu=0.012, max_factors=5
+    )
     residual = (data["y"] - data[["x1", "x2"]] @ fit.params_nnr).unstack()
     left_over = np.cumsum(np.linalg.svd(residual, compute_uv=False)[::-1] ** 2)[::-1][:6] / 1200
     expected = np.log(left_over) + np.arange(6) * 70 / 1200 * np.log(30)

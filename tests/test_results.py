@@ -31,7 +31,7 @@ def test_the_effects_are_normalised_and_rebuild_the_fit(terms):
     assert_allclose(f.T @ f / len(f), np.eye(2), atol=1e-9)
     assert (lam.T @ lam)[0, 1] == pytest.approx(0, abs=1e-7)
     assert lam[:, 0] @ lam[:, 0] > lam[:, 1] @ lam[:, 1]
-    assert (f.max(axis=0) == np.abs(f).max(axis=0)).all()
+    assert ((lam**3).sum(axis=0) > 0).all()
     entity, time = (data.index.get_level_values(k) for k in (0, 1))
     pi = fit.constant + np.sum(lam[entity] * f[time], axis=1)
     for effects, ids in ((fit.entity_effects, entity), (fit.time_effects, time)):

@@ -120,7 +120,12 @@ def _at_noise_level(first: FirstStep, most_factors: int) -> FirstStep:
     for round_ in range(_ROUNDS):
         problem = problem.with_ridge(_ABOVE_NOISE * noise)
         solved = round_ == 0 and solution.converged
-        solution = solve_nuclear(problem, solution if solved else solution.point, tol=ROUGH, give_up=partial(_has_outgrown, noise))
+        solution = solve_nuclear(
+            problem,
+            solution if solved else solution.point,
+            tol=ROUGH,
+            give_up=partial(_has_outgrown, noise),
+        )
         sizes, solution = _measure(solution.model(problem)), solution.light()
         adapted = _adapted(problem, solution.point)
         settled = abs(sizes.noise - noise) <= _SETTLED * noise and adapted is problem

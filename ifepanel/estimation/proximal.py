@@ -21,7 +21,13 @@ _ROUNDS = 60
 _VANISHED = 1e-6
 
 
-def solve_nuclear(problem: Problem, start: Point | Solution, *, tol: float, give_up: Callable[[Quadratic], bool] | None = None) -> Solution:
+def solve_nuclear(
+    problem: Problem,
+    start: Point | Solution,
+    *,
+    tol: float,
+    give_up: Callable[[Quadratic], bool] | None = None,
+) -> Solution:
     """Minimise Σ ℓ + ridge ‖Π‖*. A `Solution` as the start is taken as optimal at its own rank.
 
     `give_up` is asked before each proximal step whether the penalty is worth pursuing.

@@ -33,8 +33,8 @@ def label_effects(point: Point, coverage: Coverage, axes: Axes, centring: float)
     periods = axes.calendar.labels[coverage.periods]
     size = np.sqrt(np.maximum(point.singular_values, 1e-300) / len(periods))
     loadings, factors = point.loadings[by_label] * size, point.factors / size
-    # Each factor's largest value is positive: unlike a rule on loadings, this survives centring.
-    signs = np.sign(factors[np.abs(factors).argmax(axis=0), np.arange(point.rank)])
+    # Unlike their plain sum, the sum of the loadings' cubes survives centring.
+    signs = np.where(np.sum(loadings**3, axis=0) < 0, -1, 1)
     names = [f"factor {k + 1}" for k in range(point.rank)]
     constant, additive = float(point.constant.sum()) - centring, []
     for values, labels in (

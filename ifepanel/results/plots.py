@@ -110,7 +110,7 @@ def draw_missing(axes: Any, entity: Array, period: Array, ax: Any) -> Any:
     ax = _axes(ax, (7, 5))
     _, counts, capacity = _binned(axes, entity, period, np.zeros(len(entity)))
     _heatmap(ax, axes, counts / capacity, cmap="gray", vmin=0, vmax=1)
-    ax.set_title(f"Cells not in the fit, in black ({1 - counts.sum() / capacity.sum():.1%})")
+    ax.set_title("Cells that are absent or dropped, in black")
     return ax.figure
 
 

@@ -35,7 +35,8 @@ class IFEResults(LikelihoodModelResults):
         The level of the index. It has no standard error, because factors can mimic it.
     n_factors : int
     loadings, factors : DataFrame
-        Fitted at `params`, with F'F/T = I and Λ'Λ/N diagonal and descending.
+        Fitted at `params`, with F'F/T = I and Λ'Λ/N diagonal and descending. Signs make the
+        cubes of each factor's loadings sum to a positive number.
     entity_effects, time_effects : Series or None
         Additive effects, with mean zero.
     singular_values : Series
