@@ -77,7 +77,11 @@ def test_leverage_adjusted_covariances(kind):
     data = data_for("IFELinear", 150, 12)
     ours = build("IFELinear", data, entity_effects=True).fit(n_factors=0, cov_type=kind)
     theirs = peer_fit("IFELinear", FORMULA + " + C(entity)", data, cov_type=kind)
-    assert_allclose(ours.bse, theirs.bse[["x1", "x2"]], rtol=1e-6 if kind == "HC1" else 5e-3)
+    assert_allclose(ours.bse, theirs.bse[["x1", "x2"]], rtol=1e-6)
+    pooled = build("IFELinear", data.iloc[:60]).fit(n_factors=0, cov_type=kind)
+    assert_allclose(
+        pooled.bse, peer_fit("IFELinear", FORMULA, data.iloc[:60], cov_type=kind).bse[1:]
+    )
 
 
 def test_offset_exposure_and_weights():

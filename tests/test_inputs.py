@@ -24,9 +24,13 @@ TIMES = {
     "every second year": list(range(1990, 1990 + 2 * T, 2)),
     "float years": [1990 + k / 4 for k in range(T)],
     "yyyymm": [int(m.strftime("%Y%m")) for m in MONTHS],
+    "mmyyyy": [int(m.strftime("%m%Y")) for m in MONTHS],
+    "2019.11": [float(m.strftime("%Y.%m")) for m in MONTHS],
+    "Nov-67": pd.period_range("1967-11", periods=T, freq="M").strftime("%b-%y"),
     "yyyyq": [q.year * 10 + q.quarter for q in QUARTERS],
     "yyyymmdd": [int(d.strftime("%Y%m%d")) for d in TRADING_DAYS],
     "trading days": TRADING_DAYS,
+    "six days a week": pd.bdate_range("2021-03-01", periods=T, freq="C", weekmask="1111110"),
     "month ends": MONTHS.to_timestamp(how="end").normalize(),
     "zoned days": pd.date_range("2021-03-05", periods=T, tz="America/New_York"),
     "zoned hours": pd.date_range("2021-11-06 20:00", periods=T, freq="h", tz="America/New_York"),
@@ -84,7 +88,12 @@ def test_time_labels(kind):
 
 
 @pytest.mark.parametrize(
-    "kind", [k for k in TIMES if k not in ("yyyymmdd", "trading days", "ISO", "day first")]
+    "kind",
+    [
+        k
+        for k in TIMES
+        if k not in ("yyyymmdd", "trading days", "ISO", "day first", "six days a week")
+    ],
 )
 def test_a_period_absent_for_everyone_is_a_gap(kind):
     labels = pd.Index(TIMES[kind], tupleize_cols=False).delete(10)
@@ -124,7 +133,12 @@ def test_a_lagged_outcome_sets_one_lag(binary):
 
 
 @pytest.mark.parametrize(
-    "labels", [[f"01/{m.month:02d}/{m.year}" for m in MONTHS], list("qwertyuiopasdfghjklzxcvb")]
+    "labels",
+    [
+        [f"01/{m.month:02d}/{m.year}" for m in MONTHS],
+        list("qwertyuiopasdfghjklzxcvb"),
+        [(85 + k) % 100 for k in range(T)],
+    ],
 )
 def test_an_ambiguous_order_is_reported_where_it_matters(labels):
     data = flat("IFELinear")

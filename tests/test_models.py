@@ -118,6 +118,7 @@ def test_a_variance_at_zero_leaves_the_other_rows_intact(correlated):
     assert boundary["corr(x1,x2)" if correlated else "sd(x2)"] and not boundary[:3].any()
     assert correlated or fit.params["sd(x2)"] == 0
     assert fit.converged and fit.t_test("x1 = 0").tvalue.item() == pytest.approx(fit.tvalues["x1"])
+    assert np.isnan(fit.t_test(f"{boundary.idxmax()} = 0").pvalue)
     assert np.isfinite(fit.wald_test_terms().table.loc["sd(x1)", "pvalue"])
     assert np.isfinite(fit.get_margeff().margeff_se).all()
 
@@ -215,6 +216,8 @@ def test_faulty_losses_are_refused():
         (WrongSign, r"first\(\) disagrees"),
         (lambda y, z: np.sum(z), "each row"),
         (None, "loss must be"),
+        (lambda y, z: np.abs(y - z), "no second derivative"),
+        (lambda y, z: -((y - z) ** 2), "has no minimum"),
     ):
         with pytest.raises(ValueError, match=message):
             IFEModel.from_formula("y ~ x1", data, loss=loss)
@@ -229,3 +232,37 @@ def test_the_simulated_designs_are_the_papers():
     assert_allclose(truth.sigma, 0.3 * np.eye(3))
     assert_allclose(truth.effects.unstack(), truth.loadings @ truth.factors.T)
     assert ifepanel.simulate.design(seed=1).data.equals(simulate.panel(seed=1).data)
+
+
+def test_a_trend_does_not_hide_itself():
+    data, rng = data_for("IFELinear", 48, 33, n_factors=0, error_ar=0.5), np.random.default_rng(0)
+    data["y"] += np.outer(rng.normal(size=48), 3 * np.cos(np.linspace(0, 2 * np.pi, 33))).ravel()
+    assert build("IFELinear", data, entity_effects=True, time_effects=True).fit().n_factors == 1
+
+
+def test_loud_entities_are_no_factor():
+    data, rng = data_for("IFELinear", 80, 80, n_factors=0), np.random.default_rng(0)
+    data["y"] = data["x1"] + (rng.lognormal(size=(80, 1)) * rng.normal(size=(80, 80))).ravel()
+    assert build("IFELinear", data, entity_effects=True, time_effects=True).fit().n_factors == 0
+
+
+def test_a_factor_that_the_ridge_removes_is_removed():
+    model = build("IFELinear", data_for("IFELinear"))
+    with pytest.warns(EstimationWarning, match="1 of 1 factors to nothing"):
+        fit = model.fit(n_factors=1, ridge=1000)
+    assert_same_fit(fit, model.fit(n_factors=0))
+
+
+def test_smoothing_leaves_a_quantile_with_unequal_spread_in_place():
+    data, rng = data_for("IFELinear", 300, 300, n_factors=0), np.random.default_rng(0)
+    data["x1"] = rng.uniform(0, 2, len(data))
+    data["y"] = (0.5 + data["x1"]) * rng.normal(size=len(data))
+    fit = build("IFEQuantReg", data, "y ~ x1", q=0.1).fit(n_factors=0)
+    assert abs(fit.params["x1"] - stats.norm.ppf(0.1)) < 2.5 * fit.bse["x1"]
+
+
+def test_differences_adapt_to_effects_that_dwarf_the_errors():
+    data = data_for("IFELinear", n_factors=0)
+    shifted = data.assign(y=data["y"] + 3e3 * np.sin(data.index.get_level_values(0)))
+    fits = (build("IFEModel", d, entity_effects=True).fit(n_factors=0) for d in (data, shifted))
+    assert_same_fit(*fits, rtol=1e-3)

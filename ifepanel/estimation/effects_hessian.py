@@ -105,7 +105,7 @@ class EffectsHessian:
             for k in range(len(vectors)):
                 left[k] += self._through_cells(entities, by_period[k]) @ periods
                 right[k] += self._through_cells(by_entity[k], periods).T @ entities
-        elif pairs:
+        elif pairs and len(vectors):
             left += _couple(self._weights, periods, by_period, entities)
             right += _couple(self._weights.T, entities, by_entity, periods)
         if r and self._scores is not None:

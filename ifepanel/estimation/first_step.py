@@ -99,7 +99,7 @@ def _without_factors(problem: Problem) -> FirstStep:
 def _pooled_start(problem: Problem) -> Point:
     """On a large panel without effects, take the first Newton steps on a thin sample."""
     origin, size = problem.origin(), problem.layout.size
-    if size < 4 * _THIN_SAMPLE or origin.period_design.size or origin.entity_design.size:
+    if size < 4 * _THIN_SAMPLE or origin.has_effects:
         return origin
     thin = problem.restricted(np.linspace(0, size - 1, _THIN_SAMPLE).astype(int))[0]
     found = minimise(thin, thin.origin(), tol=ROUGH, maxiter=12)

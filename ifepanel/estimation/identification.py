@@ -4,10 +4,8 @@ import numpy as np
 from scipy import linalg
 
 from ifepanel._typing import Array
-from ifepanel.estimation.conjugate_gradients import solve
-from ifepanel.estimation.effects_hessian import EffectsHessian
+from ifepanel.estimation.least_squares import fit_effects
 from ifepanel.estimation.problem import Problem
-from ifepanel.estimation.quadratic import EffectSums
 from ifepanel.losses.base import gram
 
 NEGLIGIBLE = 1e-10  # share of a regressor's variance
@@ -19,12 +17,8 @@ def within_gram(problem: Problem) -> Array:
     x, layout = problem.cells.x, problem.layout
     products = gram(x, x)
     if len(x) and (problem.entity_effects or problem.time_effects):
-        point = problem.origin()
-        sums = EffectSums(point, len(x))
-        for block in layout.blocks:
-            sums.add(block, x[:, block.cells])
-        hessian = EffectsHessian(layout, point, np.ones(layout.size))
-        products -= solve(hessian, sums.vectors(), 1e-8)[0] @ sums.vectors().T
+        coefficients, sums = fit_effects(layout, problem.origin(), np.ones(layout.size), x, 1e-8)
+        products -= coefficients @ sums.T
     return products / layout.size
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from ifepanel._runtime import announce, tick
 from ifepanel._typing import Array
 from ifepanel.estimation.layout import Layout
+from ifepanel.estimation.least_squares import fit_effects, fitted_on
 from ifepanel.estimation.newton import minimise
 from ifepanel.estimation.point import Point
 from ifepanel.estimation.problem import Problem
@@ -14,12 +15,14 @@ from ifepanel.estimation.quadratic import Quadratic
 from ifepanel.estimation.spectrum import (
     add_factors,
     descent_directions,
+    equalising_scales,
     leading_singular,
     scaled_scores,
 )
 
 STANDARD_DEVIATIONS = 4.0
 _OBVIOUS = 1.5  # times the largest of the first copies
+_SECOND_TOL = 0.03
 _FEW, _USUAL, _MANY = 2, 8, 24
 
 
@@ -44,13 +47,20 @@ def choose_by_parallel_analysis(
     for rank in range(max_factors + 1):
         announce(f"rank {rank}")
         scores, by_entity, by_period = scaled_scores(model, _score_variance(model))
-        left, values, right = leading_singular(layout.matrix(scores), 1)
+        efficient = problem.loss.likelihood and problem.cells.weights is None
+        if not efficient and model.point.has_effects:
+            scores = _without_estimation_error(model, scores, layout.expand(by_entity, by_period))
+        left, values, right = leading_singular(layout.matrix(scores), 2, tol=_SECOND_TOL)
+        left, right = left[:, :1], right[:, :1]
+        # A smooth factor survives shifting and would raise its own threshold, so the copies are
+        # made with the leading component cut down to the size of the next.
+        scores -= layout.expand(left * (values[0] - values[-1]), right)
         mean, threshold = _chance_level(layout, scores, values[0], rng)
         rows.append((rank, values[0], mean, threshold))
         more = values[0] > threshold and model.dispersion > 0
         if not more or rank == max_factors:
             break
-        if problem.loss.likelihood:
+        if efficient:
             start = add_factors(model, -left * by_entity, right * by_period)
         else:
             start = add_factors(model, *descent_directions(model, 1))
@@ -66,6 +76,23 @@ def _score_variance(model: Quadratic) -> Array:
     if model.problem.loss.likelihood:
         return model.problem.cells.weigh(model.metric)
     return model.score**2
+
+
+def _without_estimation_error(model: Quadratic, scores: Array, scale: Array) -> Array:
+    """Project the scaled scores off the ways in which errors in the effects can move them.
+
+    A fit that ignores unequal variances passes the noise of loud entities to quiet ones through
+    the factors, and scaling would make that look like one more.
+    """
+    layout, curvature = model.problem.layout, model.curvature
+    if not model.problem.loss.convex:
+        by_entity, by_period = equalising_scales(layout, model.metric)
+        curvature = layout.expand(by_entity[:, None] ** -2, by_period[:, None] ** -2)
+    reach = scale * curvature
+    coefficients = fit_effects(layout, model.point, reach**2, (reach * scores)[None], 1e-3)[0]
+    for block in layout.blocks:
+        scores[block.cells] -= reach[block.cells] * fitted_on(block, model.point, coefficients)[0]
+    return scores
 
 
 def _chance_level(

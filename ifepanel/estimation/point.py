@@ -34,6 +34,10 @@ class Point:
     def n_common(self) -> int:
         return len(self.theta) + len(self.constant)
 
+    @property
+    def has_effects(self) -> bool:
+        return bool(self.rank or self.entity_effects.size or self.time_effects.size)
+
     @cached_property
     def period_design(self) -> Array:
         """What multiplies an entity's own parameters, in each period."""

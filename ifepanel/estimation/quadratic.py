@@ -5,29 +5,10 @@ from functools import cached_property
 import numpy as np
 
 from ifepanel._typing import Array
-from ifepanel.estimation.effects_hessian import EffectsHessian, join
-from ifepanel.estimation.layout import Block
+from ifepanel.estimation.effects_hessian import EffectsHessian
+from ifepanel.estimation.least_squares import EffectSums
 from ifepanel.estimation.point import Point
 from ifepanel.estimation.problem import Problem
-
-
-class EffectSums:
-    """Accumulates, block by block, Σ m ∂π/∂(effects) for each of k cell quantities m."""
-
-    def __init__(self, point: Point, k: int) -> None:
-        self._point = point
-        self.by_entity = np.zeros((k, len(point.loadings), point.period_design.shape[1]))
-        self.by_period = np.zeros((k, len(point.factors), point.entity_design.shape[1]))
-
-    def add(self, block: Block, values: Array, rows: slice = slice(None)) -> None:
-        if self.by_entity.size or self.by_period.size:
-            designs = self._point.period_design, self._point.entity_design[block.entities]
-            left, right = block.layout.sums(values, *designs)
-            self.by_entity[rows, block.entities] = left
-            self.by_period[rows] += right
-
-    def vectors(self) -> Array:
-        return join(self.by_entity, self.by_period)
 
 
 class Quadratic:

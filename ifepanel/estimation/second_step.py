@@ -19,6 +19,7 @@ from ifepanel.estimation.starts import Starts, extra_start_names
 SAME_OPTIMUM = 0.05  # log-likelihood
 _SEARCH_TOL = 1e-4
 _USUAL_EXTRA, _MOST_EXTRA = 4, 12
+_DEAD = 1e-3
 _CLEAR_GAP = 1.3
 _OWN_VARIATION = 0.6
 
@@ -35,7 +36,7 @@ def run_second_step(starts: Starts, options: Options) -> SecondStep:
     best = refine(problem, starts.build(opening), options)
     model, best = best.model(problem), best.light()
     tried = {opening: best}
-    unit = model.dispersion
+    unit, curvature = model.dispersion, model.metric.sum() / np.prod(problem.layout.shape)
     names = ["first step"] * (starts.given is not None) + extra_start_names(_USUAL_EXTRA)
     if options.n_starts != "auto":
         names = (names[:-_USUAL_EXTRA] + extra_start_names(options.n_starts))[
@@ -45,7 +46,7 @@ def run_second_step(starts: Starts, options: Options) -> SecondStep:
         names = names[:-_USUAL_EXTRA]
     del model
     if starts.rank == 0 or not names:
-        return SecondStep(best, tried, unit)
+        return SecondStep(_alive(problem, best, curvature), tried, unit)
     tried |= _search(starts, names, options)
     objectives = np.array([solution.objective for solution in tried.values()])
     dissenting = np.sum(objectives > objectives.min() + SAME_OPTIMUM * unit)
@@ -56,7 +57,13 @@ def run_second_step(starts: Starts, options: Options) -> SecondStep:
         polished = refine(problem, tried[winner].point, options)
         iterations = tried[winner].iterations + polished.iterations
         best = tried[winner] = replace(polished.light(), iterations=iterations)
-    return SecondStep(best, tried, unit)
+    return SecondStep(_alive(problem, best, curvature), tried, unit)
+
+
+def _alive(problem: Problem, solution: Solution, curvature: float) -> Solution:
+    """Remove factors that the ridge has shrunk to nothing: their directions are arbitrary."""
+    alive = solution.point.singular_values * curvature > _DEAD * problem.ridge
+    return solution if alive.all() else replace(solution, point=solution.point.keeping(alive))
 
 
 def refine(problem: Problem, start: Point, options: Options) -> Solution:

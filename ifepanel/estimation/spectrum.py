@@ -31,7 +31,7 @@ def leading_singular(
     side = matrix.shape[1]
     k = min(k, side)
     forward, backward = _product(matrix, plus), _product(matrix.T, plus and plus[::-1])
-    if side <= max(3 * k, 20 if k == 1 else _SMALL_SIDE):
+    if side <= max(3 * k, 20 if k <= 2 else _SMALL_SIDE):
         gram = matrix.T @ matrix if plus is None else backward(forward(np.eye(side)))
         gram = gram if isinstance(gram, np.ndarray) else gram.toarray()
         right = np.linalg.eigh(gram)[1][:, -k:]

@@ -7,7 +7,9 @@ import numpy as np
 from ifepanel._typing import Array
 from ifepanel.estimation.effects_hessian import add_ridge, gram_blocks, invert_blocks, outer_rows
 from ifepanel.estimation.layout import Block
+from ifepanel.estimation.least_squares import fitted_on
 from ifepanel.estimation.point import Point
+from ifepanel.inference.correction import invert_information
 from ifepanel.inference.effect_variances import without_factor_noise
 from ifepanel.inference.projection import Piece, Projection
 
@@ -15,11 +17,16 @@ from ifepanel.inference.projection import Piece, Projection
 class Expansion(NamedTuple):
     bias: Array  # b: what estimating the effects takes from each sum
     scores: Array  # m − Ξ ∂πℓ in each cell; for extra rows, −Ξ ∂πℓ
-    leverage: Array  # w h in each cell
+    leverage: Array | None  # of the effects, θ and the constant together, in each cell
+    further: Array  # what `further_lags` would add to b
     noise_share: float  # of the weakest factor
 
 
-def expand_sums(projection: Projection, lags: int, clock: Array) -> Expansion:
+def further_lags(lags: int) -> int:
+    return 2 * lags + 2
+
+
+def expand_sums(projection: Projection, lags: int, clock: Array, with_leverage: bool) -> Expansion:
     """Return b and the orthogonalised scores. `clock` is each period's place in the calendar."""
     problem, point, layout = projection.problem, projection.point, projection.problem.layout
     blocks = projection.hessian.blocks
@@ -27,7 +34,7 @@ def expand_sums(projection: Projection, lags: int, clock: Array) -> Expansion:
     inverses, noise_share = without_factor_noise(
         plain, layout.matrix(projection.score**2), point.rank
     )
-    bias = np.zeros(len(projection.coefficients))
+    bias, further = np.zeros((2, len(projection.coefficients)))
     variances = None
     if not problem.loss.likelihood or problem.cells.weights is not None:
         spread = gram_blocks(layout.matrix(projection.score_variance), point)
@@ -38,21 +45,26 @@ def expand_sums(projection: Projection, lags: int, clock: Array) -> Expansion:
         bias += _unequal_information_terms(projection, plain, variances)
         for variance, first_order, full in zip(variances, plain, inverses, strict=True):
             variance += dispersion * (full - first_order)
-    scores, leverage = np.empty((len(bias), layout.size)), np.empty(layout.size)
+    scores, k = np.empty((len(bias), layout.size)), point.n_common
+    leverage = np.empty(layout.size) if with_leverage else None
     for piece in projection.pieces():
         block, own = piece.block, piece.pi
-        fitted = projection.fitted(block)
+        fitted = fitted_on(block, point, projection.coefficients)
         h = _quadratic_forms(point, block, inverses)
         s = h if variances is None else _quadratic_forms(point, block, variances)
         bias += piece.dot("score_slope", h) - 0.5 * piece.dot("bend", s)
         bias -= fitted @ (own.score_slope * h - 0.5 * own.bend * s)
-        if lags:
-            weights = _lag_weights(piece, point, inverses[0][block.entities], lags, clock)
-            bias += piece.dot("slope", weights) - fitted @ (own.slope * weights)
+        for total, span in ((bias, (1, lags)), (further, (lags + 1, further_lags(lags)))):
+            if lags:
+                weights = _lag_weights(piece, point, inverses[0][block.entities], span, clock)
+                total += piece.dot("slope", weights) - fitted @ (own.slope * weights)
         np.multiply(fitted, -own.value, out=scores[:, block.cells])
-        scores[: point.n_common, block.cells] += piece.rows("value")[: point.n_common]
-        leverage[block.cells] = h * own.slope
-    return Expansion(bias, scores, leverage, noise_share)
+        scores[:k, block.cells] += piece.rows("value")[:k]
+        if leverage is not None:
+            within = (piece.rows("slope") - fitted * own.slope)[:k]
+            common = np.sum(within * (invert_information(projection)[0] @ within), axis=0)
+            leverage[block.cells] = h * own.slope + common / np.where(own.slope, own.slope, 1)
+    return Expansion(bias, scores, leverage, further, noise_share)
 
 
 def _quadratic_forms(point: Point, block: Block, matrices: list[Array]) -> Array:
@@ -64,16 +76,18 @@ def _quadratic_forms(point: Point, block: Block, matrices: list[Array]) -> Array
     return block.layout.expand(left, np.hstack([outer_rows(periods, periods), by_period]))
 
 
-def _lag_weights(piece: Piece, point: Point, inverse: Array, lags: int, clock: Array) -> Array:
-    """Return Σ_l T_i/(T_i − l) f_{t−l}'A_i⁻¹f_t g_{i,t−l} in each cell."""
-    layout = piece.block.layout
+def _lag_weights(
+    piece: Piece, point: Point, inverse: Array, span: tuple[int, int], clock: Array
+) -> Array:
+    """Return Σ_l T_i/(T_i − l) f_{t−l}'A_i⁻¹f_t g_{i,t−l} in each cell, for l within `span`."""
+    layout, (first, lags) = piece.block.layout, span
     entity, counts = layout.entity, layout.per_cell(layout.counts)
     design, when = point.period_design[layout.period], clock[layout.period]
     earlier = np.zeros_like(design)
     for back in range(1, min(lags, layout.size - 1) + 1):
         gap = when[back:] - when[:-back]
         paired = (entity[back:] == entity[:-back]) & (gap <= lags) & (gap < counts[back:])
-        share = paired * counts[back:] / np.maximum(counts[back:] - gap, 1)
+        share = (paired & (gap >= first)) * counts[back:] / np.maximum(counts[back:] - gap, 1)
         earlier[back:] += design[:-back] * (share * piece.pi.value[:-back])[:, None]
     return np.einsum("na,nab,nb->n", earlier, inverse[entity], design)
 

@@ -17,13 +17,17 @@ class CovarianceRule(NamedTuple):
     maxlags: int = 0
     use_correction: bool = True
 
+    @property
+    def needs_leverage(self) -> bool:
+        return self.kind in ("HC2", "HC3")
+
 
 def sandwich(
-    influence: Array, rule: CovarianceRule, leverage: Array, n_common: int, df_resid: float
+    influence: Array, rule: CovarianceRule, leverage: Array | None, n_common: int, df_resid: float
 ) -> Array:
     """Return the covariance of the row sums of `influence`, which is (k, n)."""
     n = influence.shape[1]
-    if rule.kind in ("HC2", "HC3"):
+    if leverage is not None:
         kept = 1 - np.clip(leverage, 0, _MOST_LEVERAGE)
         influence = influence / (np.sqrt(kept) if rule.kind == "HC2" else kept)
     if rule.kind.startswith("HC"):

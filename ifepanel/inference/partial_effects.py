@@ -21,7 +21,7 @@ Contrast = Callable[[slice], tuple[Array, Array, Array | float]]
 class PartialEffects(NamedTuple):
     averages: Array
     influence: Array  # (effects, cells)
-    leverage: Array
+    leverage: Array | None
     model_covariance: Array  # for a unit dispersion
     converged: bool
 
@@ -34,6 +34,7 @@ def average_partial_effects(
     correct: bool,
     lags: int,
     clock: Array,
+    with_leverage: bool,
 ) -> PartialEffects:
     """Average each contrast Δ over all cells, at the reported θ and the effects fitted to it."""
     loss, n, p, k = problem.loss, problem.layout.size, len(point.theta), point.n_common
@@ -53,7 +54,7 @@ def average_partial_effects(
         return rows
 
     projection = Projection(problem, point, changes)
-    bias, scores, leverage, _ = expand_sums(projection, lags, clock)
+    bias, scores, leverage, *_ = expand_sums(projection, lags, clock, with_leverage)
     totals = projection.totals + correct * bias
     jacobian = sum(direct.values()) - projection.explained[k:, :k]
     inverse, kept = invert_information(projection)

@@ -9,9 +9,9 @@ from ifepanel._typing import Array
 from ifepanel.estimation.conjugate_gradients import solve
 from ifepanel.estimation.effects_hessian import EffectsHessian
 from ifepanel.estimation.layout import Block
+from ifepanel.estimation.least_squares import EffectSums
 from ifepanel.estimation.point import Point
 from ifepanel.estimation.problem import Problem
-from ifepanel.estimation.quadratic import EffectSums
 from ifepanel.losses.base import Cells, Terms
 
 _TOL = 1e-6
@@ -92,13 +92,3 @@ class Projection:
                 cells.weigh(cells.weigh(moments.score_variance)),
                 moments.information,
             )
-
-    def fitted(self, block: Block) -> Array:
-        """Return Ξ on one block, a row for each quantity."""
-        by_entity, by_period = self.point.split_effects(self.coefficients)
-        periods, entities = self.point.period_design, self.point.entity_design[block.entities]
-        fitted = np.empty((len(by_entity), block.layout.size))
-        for k in range(len(fitted)):
-            left = np.hstack([by_entity[k, block.entities], entities])
-            fitted[k] = block.layout.expand(left, np.hstack([periods, by_period[k]]))
-        return fitted

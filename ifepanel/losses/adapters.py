@@ -1,5 +1,6 @@
 """A user's loss behind the loss interface, with the derivatives that it lacks."""
 
+import copy
 import inspect
 from collections.abc import Callable
 from itertools import pairwise
@@ -18,6 +19,8 @@ from ifepanel.losses.user import GeneralLoss, IndexLoss
 _DERIVATIVES = ("value", "first", "second", "third")
 _PROBE_CELLS = 2000
 _MISMATCH = 1e-2
+_KINKED = 0.02
+_TOO_COARSE = 5.0
 
 
 def as_user_loss(loss: Any) -> IndexLoss | GeneralLoss:
@@ -48,7 +51,7 @@ class _Adapter(Loss):
         self.steps = np.zeros(0)
 
     def level(self, cells: Cells) -> float:
-        probe, theta = _probe(cells), self.start(len(cells.x))
+        probe, theta = cells.take(_probe_rows(cells)), self.start(len(cells.x))
 
         def total(level: float) -> float:
             with np.errstate(all="ignore"):
@@ -64,15 +67,39 @@ class _Adapter(Loss):
 
     def calibrate(self, cells: Cells) -> None:
         """Check the user's functions on some cells, and choose the steps of the differences."""
-        probe, theta = _probe(cells), self.start(len(cells.x))
+        probe, theta = cells.take(_probe_rows(cells)), self.start(len(cells.x))
         if np.shape(self.values(probe, theta, np.zeros(len(probe.y)))) != probe.y.shape:
             raise ValueError("The loss must return one value for each row, not their sum.")
         pi = np.full(len(probe.y), self.level(cells))
         if not np.isfinite(self.values(probe, theta, pi)).all():
             raise ValueError("The loss is not finite at its start. Check it, or define start().")
-        self._calibrate(probe, theta, pi)
+        self.steps, roughness = self._choose_steps(probe, theta, pi)
+        if roughness > _KINKED:
+            raise ValueError(
+                "The loss has no second derivative in π. Smooth its kinks, as in sqrt(u**2 + h**2) "
+                "for abs(u); for quantiles, use IFEQuantReg."
+            )
+        self._check_given(probe, theta, pi)
+        if self.derivatives(probe, theta, pi).curvature.sum() <= 0:
+            raise ValueError(
+                "The loss has no minimum in π. It is minimised: pass minus the log-likelihood, and "
+                "take y as the first argument."
+            )
 
-    def _calibrate(self, probe: Cells, theta: Array, pi: Array) -> None:
+    def adapted(self, cells: Cells, theta: Array, pi: Callable[[], Array]) -> Loss:
+        """Choose the steps again: residuals may now be far smaller than at the start."""
+        probed = _probe_rows(cells)
+        steps = self._choose_steps(cells.take(probed), theta, pi()[probed])[0]
+        if (steps > self.steps / _TOO_COARSE).all():
+            return self
+        finer = copy.copy(self)
+        finer.steps = np.minimum(steps, self.steps)
+        return finer
+
+    def _choose_steps(self, probe: Cells, theta: Array, pi: Array) -> tuple[Array, float]:
+        raise NotImplementedError
+
+    def _check_given(self, probe: Cells, theta: Array, pi: Array) -> None:
         raise NotImplementedError
 
     def _mean_function(self) -> Callable[..., Array]:
@@ -118,8 +145,11 @@ class IndexAdapter(_Adapter, SingleIndexLoss):
         found = differences.derivatives(lambda h: function(y, z + h) + 0 * z, self.steps[0])
         return list(found[1:])
 
-    def _calibrate(self, probe: Cells, theta: Array, pi: Array) -> None:
-        self.steps = np.array([differences.choose_step(lambda h: self.user.value(probe.y, pi + h))])
+    def _choose_steps(self, probe: Cells, theta: Array, pi: Array) -> tuple[Array, float]:
+        step, roughness = differences.choose_step(lambda h: self.values(probe, theta, pi + h))
+        return np.array([step]), roughness
+
+    def _check_given(self, probe: Cells, theta: Array, pi: Array) -> None:
         z = pi + self.steps[0] * np.linspace(-100, 100, len(pi))
         given = [order for order, name in enumerate(_DERIVATIVES) if self.user._defines(name)]
         for lower, order in pairwise(given):
@@ -137,7 +167,7 @@ class GeneralAdapter(_Adapter):
 
     def __init__(self, user: Any, names: list[str], start: Array) -> None:
         super().__init__(user)
-        self._names, self._start = names, start
+        self._names, self._start, self.steps = names, start, np.ones(len(names) + 1)
         if start.shape != (len(names),):
             raise ValueError(
                 f"The loss has {len(names)} names, but its start has shape {start.shape}."
@@ -206,10 +236,12 @@ class GeneralAdapter(_Adapter):
         second, third = (right - left) / (6 * step), (right + left - 2 * middle) / (3 * step) ** 2
         return middle, second, third, (hessian + hessian.T) / 2
 
-    def _calibrate(self, probe: Cells, theta: Array, pi: Array) -> None:
-        self.steps = np.ones(len(theta) + 1)
+    def _choose_steps(self, probe: Cells, theta: Array, pi: Array) -> tuple[Array, float]:
         along = self._along(lambda theta, pi: self.values(probe, theta, pi), theta, pi)
-        self.steps = np.array([differences.choose_step(f) for f, _ in along])
+        found = [differences.choose_step(f) for f, _ in along]
+        return np.array([step for step, _ in found]), found[-1][1]
+
+    def _check_given(self, probe: Cells, theta: Array, pi: Array) -> None:
         if self.user._defines("gradient"):
             theta = theta + 30 * self.steps[:-1]
             numeric = self._first(probe, theta, pi, numeric=True)
@@ -217,8 +249,8 @@ class GeneralAdapter(_Adapter):
                 _require_agreement("gradient", own, expected, 1e-6 * numeric[-1])
 
 
-def _probe(cells: Cells) -> Cells:
-    return cells.take(slice(None, None, max(1, len(cells.y) // _PROBE_CELLS) | 1))
+def _probe_rows(cells: Cells) -> slice:
+    return slice(None, None, max(1, len(cells.y) // _PROBE_CELLS) | 1)
 
 
 def _require_agreement(name: str, own: Array, numeric: Array, noise: Array) -> None:

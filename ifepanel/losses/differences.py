@@ -24,15 +24,18 @@ def slope(f: Shifted, step: float) -> Array:
     return (f(step) - f(-step)) / (2 * step)
 
 
-def choose_step(f: Shifted) -> float:
-    """Return the smallest step at which rounding no longer disturbs the second derivative."""
+def choose_step(f: Shifted) -> tuple[float, float]:
+    """Return the smallest step at which rounding no longer disturbs the second derivative.
+
+    Also returned is how much that derivative still depends on the step, as a share of itself.
+    """
     steps, errors = np.geomspace(1e-12, 1e8, 41), []
     with np.errstate(all="ignore"):
         for step in steps:
             coarse, fine = derivatives(f, step)[2], derivatives(f, 0.7 * step)[2]
-            errors.append(
-                np.nan_to_num(np.abs(coarse - fine).sum() / np.abs(fine).sum(), nan=np.inf)
-            )
+            error = np.abs(coarse - fine).sum() / np.abs(fine).sum()
+            errors.append(float(np.nan_to_num(error, nan=np.inf, posinf=np.inf)))
             if errors[-1] < _AGREEMENT:
-                return float(step)
-    return float(steps[np.argmin(errors)]) if np.isfinite(min(errors)) else 1e-3
+                break
+    best = int(np.argmin(errors))
+    return float(steps[best]) if np.isfinite(errors[best]) else 1e-3, errors[best]

@@ -1,4 +1,8 @@
-"""The smoothed check function u (q − Φ(−u/h)), with u = y − z."""
+"""The smoothed check function u (q − Φ(−u/h)) + h φ(u/h) / 2, with u = y − z.
+
+The last term makes the score's kernel (3 − v²) φ(v) / 2, of fourth order. Without it the smoothing
+bias is of order h², and outlasts the standard error when the errors' scale depends on x.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +16,7 @@ from ifepanel._typing import Array
 from ifepanel.losses.base import Cells
 from ifepanel.losses.single_index import SingleIndexLoss
 
-_BANDWIDTH_SCALE = 2.0
+_BANDWIDTH_SCALE = 0.8
 _BANDWIDTH_RATE = -1 / 7
 _LARGEST_SHRINK = 3.0
 _CLOSE_ENOUGH = 0.1
@@ -29,12 +33,13 @@ class QuantileLoss(SingleIndexLoss):
     def at_index(self, y: Array, z: Array) -> tuple[Array, Array, Array]:
         u = (y - z) / self.bandwidth
         tilt = self.q - special.ndtr(-u)
-        density = _normal_density(u)
-        return (y - z) * tilt, -tilt - u * density, (2 - u * u) * density / self.bandwidth
+        half = _normal_density(u) / 2
+        value = (y - z) * tilt + half * self.bandwidth
+        return value, -tilt - u * half, (3 - u * u) * half / self.bandwidth
 
     def third(self, y: Array, z: Array, score: Array, curvature: Array) -> Array:
         u = (y - z) / self.bandwidth
-        return u * (4 - u * u) * _normal_density(u) / self.bandwidth**2
+        return u * (5 - u * u) * _normal_density(u) / (2 * self.bandwidth**2)
 
     def level(self, cells: Cells) -> float:
         return float(np.quantile(cells.y, self.q))

@@ -50,7 +50,8 @@ def partial_effects(
             return x + direction, x - direction, 2 * _SMALL_SHARE
         return after, before, width
 
-    correct = record.correction != "uncorrected"
+    coverage, choice = record.coverage, record.covariance_choice
+    correct, rule = record.correction != "uncorrected", covariance_rule(sample, choice)
     found = average_partial_effects(
         problem,
         record.fitted,
@@ -58,12 +59,11 @@ def partial_effects(
         correct=correct,
         lags=record.options["lags"],
         clock=sample.clock,
+        with_leverage=rule.needs_leverage,
     )
-    coverage, choice = record.coverage, record.covariance_choice
     covariance = record.solver["dispersion"] * found.model_covariance
     if choice.kind != "nonrobust":
         df_resid = coverage.nobs - coverage.n_effects - len(record.fitted.theta)
-        rule = covariance_rule(sample, choice)
         covariance = sandwich(
             found.influence, rule, found.leverage, record.fitted.n_common, df_resid
         )

@@ -192,7 +192,7 @@ class IFEPanelModel(LikelihoodModel):
         bias_correction : {"analytical", "jackknife", None}
         lags : int, optional
             Lags in the analytical correction, for regressors that depend on past outcomes. By
-            default one if the formula has ``lag()`` of the outcome, and zero otherwise.
+            default the longest ``lag()`` of the outcome in the formula, or zero.
         cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "hac-groupsum"}, optional
             By default "nonrobust" for an unweighted likelihood, and a sandwich otherwise.
         cov_kwds : dict, optional
@@ -218,7 +218,7 @@ class IFEPanelModel(LikelihoodModel):
         """
         reject_unknown(unknown, _keywords(IFEPanelModel.fit))
         given = {name: value for name, value in locals().items() if name in Options.__annotations__}
-        options = Options(**{**given, "lags": int(self._spec.dynamic) if lags is None else lags})
+        options = Options(**{**given, "lags": self._spec.outcome_lag if lags is None else lags})
         choice = choose_covariance(self._data(), cov_type, cov_kwds)
         start = None if start_params is None else self._as_params(start_params)
         with one_blas_thread(), progress(disp, "fit"):

@@ -7,8 +7,10 @@ import numpy as np
 from ifepanel._errors import some
 from ifepanel._typing import Array
 from ifepanel.estimation.newton import Solution
+from ifepanel.estimation.options import Options
 from ifepanel.estimation.pipeline import Prepared
 from ifepanel.estimation.second_step import SAME_OPTIMUM, SecondStep
+from ifepanel.inference.bias import further_lags
 from ifepanel.inference.covariance import CovarianceRule
 from ifepanel.inference.jackknife import Half
 from ifepanel.inference.projection import Projection
@@ -19,10 +21,10 @@ from ifepanel.results.record import Note, Record
 _ROWS_A_PARAMETER = 10
 _EVENTS_A_PARAMETER = 3
 _LARGE_CORRECTION = 0.3
-_NEARLY_ABSORBED = 0.03
+_NEARLY_ABSORBED = 0.15
 _LOW_RANK, _LOW_RANK_SHARE = 3, 0.98
 _FEW_CLUSTERS = 20
-_VANISHED_FACTOR = 1e-4
+_MORE_LAGS_MATTER = 0.75  # standard errors
 _MOSTLY_NOISE = 0.27
 _CLOSE_CALL = 0.7  # of the way from the null mean to the threshold
 _CORRECTIONS_APART = 1.5  # standard errors
@@ -56,7 +58,12 @@ def about_solvers(prepared: Prepared, solution: Solution) -> Iterator[Note]:
 
 
 def about_rank(prepared: Prepared, solution: Solution, noise_share: float) -> Iterator[Note]:
-    rank, values = prepared.choice.rank, solution.point.singular_values
+    rank = prepared.choice.rank
+    if solution.point.rank < rank:
+        yield _caution(
+            f"The ridge shrank {rank - solution.point.rank} of {rank} factors to nothing, and they "
+            "were removed. Use a smaller ridge, or fewer factors."
+        )
     if prepared.choice.capped:
         yield _caution(
             f"The rank reached its cap of {rank} (max_factors, or what the panel can bear), and "
@@ -69,7 +76,7 @@ def about_rank(prepared: Prepared, solution: Solution, noise_share: float) -> It
                 "One more factor was nearly chosen, and a factor too few biases the estimates. "
                 "See rank_selection and rank_sensitivity()."
             )
-    if noise_share > _MOSTLY_NOISE or (rank and values[-1] < _VANISHED_FACTOR * values[0]):
+    if noise_share > _MOSTLY_NOISE:
         yield _caution(
             "The weakest factor is hard to tell from noise, so some bias may remain and intervals "
             "may be too short. See rank_sensitivity(). If the factors stand in for additive "
@@ -191,6 +198,25 @@ def _low_rank_cause(sample: Sample, x: Array) -> str:
         if np.sum((matrix @ basis) ** 2) > _LOW_RANK_SHARE * total:
             return "of low rank"
     return ""
+
+
+def about_lags(sample: Sample, options: Options, shift: Array) -> Iterator[Note]:
+    """`shift` is what further lags would do to each parameter, in standard errors."""
+    if options.bias_correction != "analytical":
+        return
+    if (np.abs(shift) > _MORE_LAGS_MATTER).any():
+        yield _caution(
+            f"With lags={further_lags(options.lags)}, the correction would move an estimate by "
+            f"{np.abs(shift).max():.1f} more standard errors. The outcome is persistent: raise lags."
+        )
+    spec, block = sample.panel.specification, sample.problem.layout.blocks[0]
+    cells, when = sample.problem.cells.take(block.cells), sample.clock[block.layout.period]
+    follows = (np.diff(when) == 1) & (np.diff(block.layout.entity) == 0)
+    if options.lags or spec.outcome_lag or follows.sum() < 20 or np.ptp(cells.y[:-1][follows]) == 0:
+        return
+    for name, x in zip(spec.design.names, cells.x[:, 1:][:, follows], strict=True):
+        if np.ptp(x) > 0 and abs(np.corrcoef(x, cells.y[:-1][follows])[0, 1]) > 1 - 1e-6:
+            yield _caution(f"{name!r} is the lagged outcome, but lags=0. Pass lags=1 or more.")
 
 
 def about_clusters(rule: CovarianceRule) -> Iterator[Note]:

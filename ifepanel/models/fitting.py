@@ -48,8 +48,10 @@ def fit_record(
         )
         refuse_separation([names[j] for j in separating])
     estimate = linearise(projection)
-    bias, scores, leverage, noise_share = expand_sums(projection, options.lags, sample.clock)
     coverage, rule = sample.coverage(point.rank), covariance_rule(sample, choice)
+    bias, scores, leverage, further, noise_share = expand_sums(
+        projection, options.lags, sample.clock, rule.needs_leverage
+    )
     df_resid = coverage.nobs - coverage.n_effects - len(point.theta)
     total = (solution.objective - problem.penalty(point)) * scaling.weight
     dispersion = nonrobust_dispersion(projection, scaling, total, df_resid)
@@ -59,13 +61,15 @@ def fit_record(
         covariance = sandwich(estimate.influence @ scores, rule, leverage, point.n_common, df_resid)
     del scores, leverage
     tried = [loss.natural(tried.point.theta) for tried in second.tried.values()]
+    errors = np.sqrt(np.abs(np.diag(covariance))) + 1e-300
     notes = [
         *diagnostics.about_solvers(prepared, solution),
         *diagnostics.about_rank(prepared, solution, noise_share),
-        *diagnostics.about_starts(second, np.sqrt(np.abs(np.diag(covariance))), tried),
+        *diagnostics.about_starts(second, errors, tried),
         *diagnostics.about_information(projection, estimate.singular),
         *diagnostics.about_size(projection),
         *diagnostics.about_regressors(sample, projection, np.diag(within_gram(problem))),
+        *diagnostics.about_lags(sample, options, estimate.influence @ further / errors),
         *diagnostics.about_clusters(rule),
     ]
     if estimate.singular:

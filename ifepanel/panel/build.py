@@ -11,8 +11,14 @@ import patsy
 from ifepanel._errors import check_choice, some
 from ifepanel._typing import Array
 from ifepanel.panel import columns
-from ifepanel.panel.design import Design, evaluate_expression, learn_design
-from ifepanel.panel.formula import treats_as_labels
+from ifepanel.panel.design import (
+    Design,
+    evaluate_expression,
+    learn_design,
+    refuse_row_order,
+    with_row_checks,
+)
+from ifepanel.panel.formula import lag_length, treats_as_labels
 from ifepanel.panel.ids import check_panel_shape, read_ids
 from ifepanel.panel.memory import fit_bytes, require_memory
 from ifepanel.panel.panel import Panel, Specification, describe_drops
@@ -45,10 +51,11 @@ def build_panel(
     variables = read_variables(frame, names, formula.lags, namespace, codes, axes.calendar)
     extras = {name: given for name, given in extras.items() if given is not None}
     numbers = {name: columns.numeric(frame, given, name) for name, given in extras.items()}
-    for name, values in {**variables, **numbers}.items():
+    required = {name: variables[name] for expression in expressions for name in expression.required}
+    for name, values in {**required, **numbers}.items():
         if name not in formula.lags:
             mask.drop_missing(np.asarray(pd.isna(values)), name)
-    for name in formula.lags:
+    for name in formula.lags.keys() & required.keys():
         mask.drop(variables[name].isna().to_numpy(), Reason.NO_LAG)
     offset, weights = _offset_and_weights(numbers, mask)
     _check_variables(request, select(variables, mask.rows))
@@ -72,14 +79,17 @@ def build_panel(
             break
         mask.reasons[rows] = pruned
     _check_lost_terms(design)
-    lagged = {name for inner in formula.lags.values() for name in inner}
+    regressors = {name for expression in formula.expressions for name in expression.variables}
+    own = set(formula.outcome.variables)
+    own |= {column for call in own for column in formula.lags.get(call, ())}
+    dynamics = [call for call in regressors if own & set(formula.lags.get(call, ()))]
     specification = Specification(
         formula=text,
         outcome=formula.outcome.name,
         success=success,
         design=design,
         lags=formula.lags,
-        dynamic=bool(lagged & set(formula.outcome.variables)),
+        outcome_lag=max((lag_length(call, namespace) for call in dynamics), default=0),
         namespace=namespace,
         constant=formula.constant,
         entity_effects=bool(effects[0]),
@@ -190,13 +200,17 @@ def _evaluate(
     outcome = evaluate_expression(formula.outcome, variables, namespace)
     if np.ndim(outcome) != 1 or not formula.outcome.variables:
         raise ValueError(f"The outcome {formula.outcome.name} must be one column of the data.")
+    refuse_row_order(formula.outcome, variables, namespace)
     y, success = columns.code_outcome(formula.outcome.name, pd.Series(outcome), outcome_kind)
     design = learn_design(formula, variables, namespace, formula.constant or any(effects))
     k = len(design.names)
+    if not (k or formula.constant or any(effects)):
+        raise ValueError("The formula has no regressor, constant or effect. Write y ~ 1 at least.")
     require_memory(fit_bytes(len(y), k, 0, 0), f"A fit of {k:,} regressors on {len(y):,} rows")
-    x = design.matrix(design.evaluate(variables, namespace), len(y))
-    for name, values in zip(design.names, x, strict=True):
-        columns.refuse_infinite(f"The regressor {name}", values)
+    values = design.evaluate(variables, namespace)
+    design, x = with_row_checks(design, values, variables, namespace), design.matrix(values, len(y))
+    for name, row in zip(design.names, x, strict=True):
+        columns.refuse_infinite(f"The regressor {name}", row)
     return y, success, design, x
 
 

@@ -56,6 +56,8 @@ def read_calendar(labels: pd.Index) -> tuple[Calendar, Array]:
             "Spell each period one way."
         )
     clock, uneven = _clock(readings[0][order])
+    if _wraps_around(readings[0][order]):
+        doubt = "labels from 0 to 99 may be two-digit years that run past 2000"
     for other in readings[1:]:
         if np.any(np.diff(other[order]) <= 0) or np.any(_clock(other[order])[0] != clock):
             doubt = f"dates such as {labels[order[-1]]!r} can be read day first or month first"
@@ -113,20 +115,36 @@ def _readings(labels: pd.Index) -> list[Array]:
 
 
 def _from_numbers(values: Array) -> Array:
-    """Undo codes such as 20201231, 202012 and 20204, whose digits are not one count."""
+    """Undo codes such as 20201231, 202012, 2020.12 and 122020, whose digits are not one count."""
     if np.any(values != np.floor(values)):
+        for base in (10, 100):
+            coded = np.rint(values * base)
+            if np.allclose(coded, values * base, rtol=1e-12) and _has_seasons(coded, base, 12):
+                return _from_seasons(*np.divmod(coded.astype(np.int64), base))
         return values
     values = values.astype(np.int64)
     if values.min() >= 15000101 and values.max() <= 22001231:
         dates = pd.to_datetime(values.astype(str), format="%Y%m%d", errors="coerce")
         if not dates.hasnans:
             return _from_dates(dates)
-    for base, most in ((100, 53), (10, 4)):
-        years, seasons = np.divmod(values, base)
-        in_range = years.min() >= 1500 and years.max() <= 2200
-        if in_range and seasons.min() >= 1 and seasons.max() <= most:
-            return _from_seasons(years, seasons)
+    for base in (100, 10):
+        if _has_seasons(values, base, 53):
+            return _from_seasons(*np.divmod(values, base))
+    months, years = np.divmod(values, 10_000)
+    if months.max() > 1 and _has_seasons(100 * years + np.minimum(months, 99), 100, 12):
+        return _from_seasons(years, months)
     return values
+
+
+def _has_seasons(values: Array, base: int, most: int) -> bool:
+    years, seasons = np.divmod(values, base)
+    in_range = years.min() >= 1500 and years.max() <= 2200
+    return bool(in_range and seasons.min() >= 1 and seasons.max() <= (4 if base == 10 else most))
+
+
+def _wraps_around(times: Array) -> bool:
+    """Tell whether sorted labels look like two-digit years on both sides of 2000."""
+    return bool(times[0] == 0 and times[-1] == 99 and np.diff(times).max() > 10)
 
 
 def _from_seasons(years: Array, seasons: Array) -> Array:
@@ -147,7 +165,8 @@ def _from_dates(dates: pd.DatetimeIndex) -> Array:
         return dates.asi8
     order = np.argsort(days)
     steps = np.diff(days[order])
-    if local.dayofweek.max() < 5 and steps.min() == 1:
+    weekdays = np.unique(local.day_of_week)
+    if steps.min() == 1 and len(weekdays) < 7 and (weekdays.max() < 6 or steps.sum() > 14):
         # Trading days: weekends and holidays are no gaps.
         days[order] = np.concatenate([[0], np.cumsum(np.where(steps > _LONGEST_CLOSURE, steps, 1))])
     return days
@@ -155,8 +174,7 @@ def _from_dates(dates: pd.DatetimeIndex) -> Array:
 
 def _from_text(texts: list[str]) -> list[Array]:
     numbers = pd.to_numeric(pd.Index(texts, dtype=object), errors="coerce")
-    dotted_months = all(re.fullmatch(r"\d{4}\.(0[1-9]|1[0-2])", text) for text in texts)
-    if not numbers.hasnans and not dotted_months:
+    if not numbers.hasnans:
         return [_from_numbers(numbers.to_numpy())]
     for pattern, year, season in ((_YEAR_FIRST, 1, 3), (_YEAR_LAST, 3, 2)):
         if matches := _match_all(pattern, texts):
@@ -173,8 +191,9 @@ def _from_text(texts: list[str]) -> list[Array]:
         return [dates for dates in [_parse(texts, "ISO8601")] if dates is not None]
     matches = _match_all(_NUMBERED, texts)
     if matches and len({(match[1], match[3]) for match in matches}) == 1:
-        sign = -1 if matches[0][1].endswith("-") and len(matches[0][1]) <= 2 else 1
-        return [_from_numbers(np.array([int(match[2]) for match in matches]))] * (sign > 0)
+        if re.fullmatch(r"\w-", matches[0][1]):
+            return []  # t-1, t-2, ... may count either way
+        return [_from_numbers(np.array([int(match[2]) for match in matches]))]
     if matches := _match_all(re.compile(r"(\d{4})[-/](\d{2}|\d{4})"), texts):
         years = np.array([(int(match[1]), int(match[2])) for match in matches])
         return [years[:, 0]] * bool(np.all((years[:, 1] - years[:, 0]) % 100 == 1))
@@ -191,4 +210,13 @@ def _parse(texts: list[str], form: str) -> Array | None:
         dates = pd.to_datetime(texts, format=form, utc=True)
     except ValueError:
         return None
-    return None if dates.hasnans else _from_dates(dates)
+    if dates.hasnans:
+        return None
+    if "%y" in form:
+        # Two-digit years start after their widest gap, whatever century strptime assumed.
+        years = np.unique(dates.year % 100)
+        first = years[np.argmax((years - np.roll(years, 1) - 1) % 100)]
+        centuries = (first >= 50) * -1 + 20 + (dates.year % 100 < first)
+        parts = {"year": 100 * centuries + dates.year % 100, "month": dates.month, "day": dates.day}
+        dates = pd.DatetimeIndex(pd.to_datetime(parts))
+    return _from_dates(dates)

@@ -1,16 +1,18 @@
 """The changes in the regressors whose average effects `get_margeff` reports."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ifepanel._typing import Array
-from ifepanel.panel.design import Design, evaluate_factor
+from ifepanel.panel.design import Design, evaluate_factor, require_by_row
 from ifepanel.panel.variables import Variables
 
 _STEP = 1e-4  # of a standard deviation
+_SMOOTH = 0.02
 
 
 class Change(NamedTuple):
@@ -37,45 +39,66 @@ def changes(
     design: Design, variables: Variables, values: list[Array], namespace: dict[str, Any]
 ) -> Iterator[Change]:
     """Yield a change for each numeric variable, each indicator, and each level but the first."""
-    steps = [_is_step(design, k, variables, values) for k in range(len(values))]
+    steps = [_is_step(design, k, values) for k in range(len(values))]
+    recoded = {_recoded_variable(design, k, variables): k for k in reversed(range(len(values)))}
     done: set[str] = set()
+
+    def setting(name: str, new: pd.Series, discrete: bool) -> dict[int, Array]:
+        """Evaluate the factors that follow a variable; in a derivative, steps stay where they are."""
+        moved = {}
+        for k, factor in enumerate(design.factors):
+            if name in factor.expression.variables and (discrete or not steps[k]):
+                require_by_row(factor, "get_margeff")
+                moved[k] = evaluate_factor(factor, {**variables, name: new}, namespace)
+        return moved
+
     for k, factor in enumerate(design.factors):
-        n, name = values[k].shape[-1], factor.expression.name
-        if factor.levels is not None:
+        n, label, own = values[k].shape[-1], factor.expression.name, factor.expression.variables
+        follows_others = all(name in recoded or _is_dummy(variables[name]) for name in own)
+        if factor.levels is not None and (k in recoded.values() or not follows_others):
+            sides = [{k: np.broadcast_to(code, n)} for code in range(len(factor.levels))]
+            if (
+                k in recoded.values()
+                and sum(own[0] in f.expression.variables for f in design.factors) > 1
+            ):
+                rows = (np.full(n, np.argmax(values[k] == code)) for code in range(len(sides)))
+                sides = [
+                    setting(own[0], variables[own[0]].take(r).reset_index(drop=True), True)
+                    for r in rows
+                ]
             base = _reference_level(design, k)
             for code, level in enumerate(factor.levels):
                 if code != base:
-                    after, before = ({k: np.broadcast_to(c, n)} for c in (code, base))
-                    yield Change(f"{name}[T.{level}]", True, after, before, _ones(n))
-        elif steps[k]:
-            yield Change(name, True, {k: np.ones((1, n))}, {k: np.zeros((1, n))}, _ones(n))
+                    yield Change(f"{label}[T.{level}]", True, sides[code], sides[base], _ones(n))
+        elif steps[k] and not follows_others:
+            yield Change(label, True, {k: np.ones((1, n))}, {k: np.zeros((1, n))}, _ones(n))
         else:
-            for variable in factor.expression.variables:
-                if variable not in done and variables[variable].dtype.kind in "fib":
-                    done.add(variable)
-                    moved = [
-                        j
-                        for j, other in enumerate(design.factors)
-                        if variable in other.expression.variables and not steps[j]
-                    ]
-                    yield _of_variable(design, variable, moved, variables, namespace)
+            for name in own:
+                if name not in (*done, *recoded) and variables[name].dtype.kind in "fib":
+                    done.add(name)
+                    yield _of_variable(name, variables[name], partial(setting, name))
 
 
 def _ones(n: int) -> Array:
     return np.broadcast_to(1.0, n)
 
 
-def _is_binary(values: Array) -> bool:
-    return bool(np.all((values == 0) | (values == 1)))
+def _is_dummy(values: pd.Series | Array) -> bool:
+    return values.dtype.kind in "fib" and bool(np.all((values == 0) | (values == 1)))
 
 
-def _is_step(design: Design, k: int, variables: Variables, values: list[Array]) -> bool:
-    """Tell whether a factor is a category or an indicator made from other things, like x > 0."""
+def _is_step(design: Design, k: int, values: list[Array]) -> bool:
+    """Tell whether a factor is a category or an indicator, like x > 0."""
+    return design.factors[k].levels is not None or (len(values[k]) == 1 and _is_dummy(values[k]))
+
+
+def _recoded_variable(design: Design, k: int, variables: Variables) -> str | None:
+    """Return the variable that a categorical factor has one level for each value of, if any."""
     factor = design.factors[k]
-    inputs = (variables[name].to_numpy() for name in factor.expression.variables)
-    made_from_dummies = all(x.dtype.kind in "fib" and _is_binary(x) for x in inputs)
-    indicator = len(values[k]) == 1 and _is_binary(values[k]) and not made_from_dummies
-    return factor.levels is not None or indicator
+    if factor.levels is None or len(factor.expression.variables) != 1:
+        return None
+    (name,) = factor.expression.variables
+    return name if variables[name].nunique(dropna=False) == len(factor.levels) else None
 
 
 def _reference_level(design: Design, k: int) -> int:
@@ -87,25 +110,32 @@ def _reference_level(design: Design, k: int) -> int:
 
 
 def _of_variable(
-    design: Design,
-    name: str,
-    moved: list[int],
-    variables: Variables,
-    namespace: dict[str, Any],
+    name: str, column: pd.Series, setting: Callable[[pd.Series, bool], dict[int, Array]]
 ) -> Change:
-    x = variables[name].to_numpy(float)
+    x = column.to_numpy(float)
+    if _is_dummy(x):
+        after, before = (
+            setting(pd.Series(np.full(len(x), v), dtype=column.dtype), True) for v in (1, 0)
+        )
+        return Change(name, True, after, before, _ones(len(x)))
+    spread, lowest, highest = np.nanstd(x) or np.nanmax(np.abs(x)), np.nanmin(x), np.nanmax(x)
 
-    def at(new: Array) -> dict[int, Array]:
-        changed = {**variables, name: pd.Series(new)}
-        return {k: evaluate_factor(design.factors[k], changed, namespace) for k in moved}
+    def change(size: float) -> Change:
+        # Steps stay in the data's range, where splines are defined, and keep the sign, for logs.
+        step = size * np.where(x == 0, spread, np.clip(np.abs(x), 1e-4 * spread, spread))
+        high, low = (x + step, x - step)
+        if highest > lowest:
+            high, low = np.minimum(high, highest), np.maximum(low, lowest)
+        after, before = (setting(pd.Series(side), False) for side in (high, low))
+        return Change(name, False, after, before, np.where(np.isnan(x), 1, high - low))
 
-    if _is_binary(x):
-        return Change(name, True, at(np.ones_like(x)), at(np.zeros_like(x)), _ones(len(x)))
-    spread = x.std() or np.abs(x).max()
-    step = np.full(len(x), _STEP * spread)
-    if all(design.factors[k].expression.is_variable for k in moved):
-        return Change(name, False, at(x + step), at(x - step), 2 * step)
-    # Steps stay within the data's range, where splines are defined, and keep the sign, for logs.
-    step = np.where(x == 0, step, _STEP * np.clip(np.abs(x), 1e-4 * spread, spread))
-    high, low = np.minimum(x + step, x.max()), np.maximum(x - step, x.min())
-    return Change(name, False, at(high), at(low), high - low)
+    fine, coarse = change(_STEP), change(10 * _STEP)
+    slopes = [
+        np.vstack([c.after[k] - c.before[k] for k in c.after]) / c.width for c in (fine, coarse)
+    ]
+    if not np.abs(slopes[0] - slopes[1]).sum() < _SMOOTH * np.abs(slopes[0]).sum():
+        raise ValueError(
+            f"The formula has no derivative in {name!r} on some rows, as with a square root at "
+            "zero or with rounding. Compute that term as a column of its own, to get its effect."
+        )
+    return fine

@@ -13,11 +13,14 @@ from ifepanel._typing import Array
 from ifepanel.panel.formula import Expression, Formula, environment
 from ifepanel.panel.variables import Variables
 
+_PROBE_ROWS = 7
+
 
 class Factor(NamedTuple):
     expression: Expression
     levels: list[Any] | None  # None for a numeric factor
     memory: dict[str, dict[str, Any]]  # what center(), bs() and the like learnt
+    by_row: bool = True  # a row's value does not depend on other rows, as it does in x - x.mean()
 
 
 class Product(NamedTuple):
@@ -69,6 +72,18 @@ class _NamedFactor(patsy.EvalFactor):
     def name(self) -> str:
         return self.expression.name
 
+    def _data(self, data: Variables) -> Variables:
+        own = {name: data[name] for name in self.expression.variables}
+        if self.expression.needs_integers:
+            return own
+        return {name: v.astype(float) if v.dtype.kind == "i" else v for name, v in own.items()}
+
+    def memorize_chunk(self, state: Any, which_pass: int, data: Variables) -> None:
+        super().memorize_chunk(state, which_pass, self._data(data))
+
+    def eval(self, memorize_state: Any, data: Variables) -> Any:
+        return super().eval(memorize_state, self._data(data))
+
 
 def learn_design(
     formula: Formula, variables: Variables, namespace: Mapping[str, Any], intercept: bool
@@ -80,7 +95,7 @@ def learn_design(
             [[patsy.INTERCEPT] * intercept + terms],
             lambda: iter([_for_patsy(variables)]),
             environment(namespace),
-            NA_action=patsy.NAAction(NA_types=[]),
+            NA_action=patsy.NAAction(NA_types=["None", "NaN"]),
         )
     found = {factor.expression: about for factor, about in info.factor_infos.items()}
     expressions = [expression for expression in formula.expressions if expression in found]
@@ -131,9 +146,69 @@ def evaluate_factor(factor: Factor, variables: Variables, namespace: Mapping[str
         if numbers.ndim == 0:
             raise ValueError(f"The term {factor.expression.name} is one number, not a column.")
         return numbers.reshape(len(numbers), -1).T
-    codes, labels = pd.factorize(pd.Series(value.data if hasattr(value, "contrast") else value))
+    codes, labels = pd.factorize(pd.Series(_unboxed(value)))
     lookup = {level: code for code, level in enumerate(factor.levels)}
     return np.array([*(lookup.get(label, -1) for label in labels), -1])[codes]
+
+
+def refuse_row_order(
+    expression: Expression, variables: Variables, namespace: Mapping[str, Any]
+) -> None:
+    """Refuse code like x.shift() or x.cumsum(), whose result depends on the order of the rows."""
+    if expression.is_variable or not expression.variables:
+        return
+    own = {name: variables[name] for name in expression.variables}
+    backwards = _on_rows(own, slice(None, None, -1))
+    one, other = (_unboxed(evaluate_expression(expression, v, namespace)) for v in (own, backwards))
+    if np.ndim(one) and not _agree(np.asarray(one), np.asarray(other)[::-1]):
+        raise ValueError(
+            f"The term {expression.name} depends on the order of the rows. Write lag(x) for an "
+            "earlier period, or compute the column before the fit."
+        )
+
+
+def with_row_checks(
+    design: Design, values: list[Array], variables: Variables, namespace: Mapping[str, Any]
+) -> Design:
+    """Mark the factors that give a few rows other values when evaluated on those rows alone."""
+    factors = []
+    for factor, value in zip(design.factors, values, strict=True):
+        refuse_row_order(factor.expression, variables, namespace)
+        by_row = True
+        if not factor.expression.is_variable:
+            ranked = np.argsort(np.atleast_2d(value)[0], kind="stable")
+            for rows in (ranked[:_PROBE_ROWS], ranked[-_PROBE_ROWS:]):
+                try:
+                    alone = evaluate_factor(factor, _on_rows(variables, rows), namespace)
+                    by_row &= _agree(alone, value[..., rows])
+                except (patsy.PatsyError, ValueError):
+                    by_row = False
+        factors.append(factor._replace(by_row=by_row))
+    return design._replace(factors=factors)
+
+
+def require_by_row(factor: Factor, purpose: str) -> None:
+    if not factor.by_row:
+        raise ValueError(
+            f"{purpose} cannot use {factor.expression.name}, whose value depends on the other rows. "
+            "Write center(x) or standardize(x), or compute the column before the fit."
+        )
+
+
+def _on_rows(variables: Variables, rows: slice | Array) -> Variables:
+    return {name: values.iloc[rows].reset_index(drop=True) for name, values in variables.items()}
+
+
+def _agree(one: Array, other: Array) -> bool:
+    if one.shape != other.shape or one.dtype.kind != "f":
+        return pd.DataFrame(one).astype(object).equals(pd.DataFrame(other).astype(object))
+    size = np.abs(one[np.isfinite(one)]).max(initial=0)
+    return bool(np.allclose(one, other, rtol=1e-8, atol=1e-8 * size, equal_nan=True))
+
+
+def _unboxed(value: Any) -> Any:
+    """Take the values out of what C() returns."""
+    return value.data if hasattr(value, "contrast") else value
 
 
 def _for_patsy(variables: Variables) -> Variables:

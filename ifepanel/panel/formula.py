@@ -9,6 +9,7 @@ import patsy
 
 EFFECT_TERMS = ("EntityEffects", "TimeEffects")
 _ALWAYS_KNOWN = {"np": np, "log": np.log, "exp": np.exp, "sqrt": np.sqrt}
+_MISSING_AWARE = ("fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num")
 _STATEFUL = ("center", "standardize", "scale", "bs", "cr", "cc", "te")
 
 
@@ -18,6 +19,24 @@ class Expression(NamedTuple):
     name: str
     code: str
     variables: tuple[str, ...]
+
+    @property
+    def required(self) -> tuple[str, ...]:
+        """The variables that may not be missing: all, unless the code itself deals with that."""
+        tree = _parse(self.code)
+        calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
+        if any(_function_name(call) in _MISSING_AWARE for call in calls):
+            return ()
+        for call in calls:
+            if ast.unparse(call.func) in ("np.where", "numpy.where"):
+                del call.args[1:]  # a missing value in the branch taken shows in the result
+        return _variables(tree, self.variables)
+
+    @property
+    def needs_integers(self) -> bool:
+        """Whether integers must stay integers. Elsewhere they become floats, lest they overflow."""
+        exact = (ast.Subscript, ast.BitAnd, ast.BitOr, ast.BitXor, ast.Invert)
+        return any(isinstance(n, exact) or _called(n) == "C" for n in ast.walk(_parse(self.code)))
 
     @property
     def is_variable(self) -> bool:
@@ -87,6 +106,10 @@ def read_formula(description: patsy.ModelDesc, columns: Collection[Any]) -> Form
         if term.factors and not special:
             terms.append([expression(factor) for factor in term.factors])
     outcome = expression(description.lhs_termlist[0].factors[0])
+    if any(factor.code == outcome.code for term in terms for factor in term):
+        raise ValueError(
+            f"The outcome {outcome.name} is among the regressors. Did you mean its lag()?"
+        )
     constant = patsy.INTERCEPT in description.rhs_termlist
     wanted = (EFFECT_TERMS[0] in effects, EFFECT_TERMS[1] in effects)
     return Formula(outcome, terms, constant, wanted, lags)
@@ -96,6 +119,19 @@ def formula_for(outcome: str, regressors: Iterable[str], constant: bool) -> Form
     """Return the formula whose terms are just these columns, under their own names."""
     first, *rest = (Expression(name, f"Q({name!r})", (name,)) for name in (outcome, *regressors))
     return Formula(first, [[factor] for factor in rest], constant, (False, False), {})
+
+
+def lag_length(call: str, namespace: Mapping[str, Any]) -> int:
+    """Return how many periods a lag() call reaches back, through nested calls too."""
+
+    def reach(node: ast.AST) -> int:
+        own = 0
+        if isinstance(node, ast.Call) and _called(node) == "lag":
+            given = [*node.args[1:], *(word.value for word in node.keywords if word.arg == "k")]
+            own = int(environment(namespace).eval(ast.unparse(given[0]))) if given else 1
+        return own + max(map(reach, ast.iter_child_nodes(node)), default=0)
+
+    return reach(_parse(call))
 
 
 def treats_as_labels(expression: Expression) -> bool:
@@ -127,6 +163,10 @@ def _parse(code: str) -> ast.expr:
 
 def _called(node: ast.AST) -> str | None:
     return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
+
+
+def _function_name(call: ast.Call) -> str | None:
+    return call.func.attr if isinstance(call.func, ast.Attribute) else _called(call)
 
 
 def _variable_name(node: ast.AST) -> str | None:

@@ -1,5 +1,6 @@
 """Coding rows that a fit has not seen."""
 
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import patsy
 
 from ifepanel._typing import Array
 from ifepanel.panel import columns
+from ifepanel.panel.design import require_by_row
 from ifepanel.panel.formula import treats_as_labels
 from ifepanel.panel.ids import Ids, column, match_ids
 from ifepanel.panel.panel import Panel, Specification
@@ -33,6 +35,11 @@ def code_new_rows(
     """Code `frame` as the fit coded its data. Lags look in `frame` first, then in `history`."""
     spec, design, n = specification, specification.design, len(frame)
     ids = match_ids(frame, spec.axes)
+    if spec.lags and pd.Index(ids.keys(len(spec.axes.calendar.labels))[ids.known]).has_duplicates:
+        raise ValueError(
+            "The new rows repeat an (entity, time) pair, so their lags are ambiguous. Predict one "
+            "scenario at a time."
+        )
     source = pd.DataFrame({name: column(frame, name) for name in spec.columns}, range(n))
     source_ids = ids
     if spec.lags and history is not None:
@@ -44,8 +51,10 @@ def code_new_rows(
     )
     first = len(source) - n
     complete = np.ones(n, bool)
-    for values in variables.values():
-        complete &= values.notna().to_numpy()[first:]
+    for factor in design.factors:
+        require_by_row(factor, "predict on new rows")
+        for name in factor.expression.required:
+            complete &= variables[name].notna().to_numpy()[first:]
     x, new_levels = np.full((len(design.names), n), np.nan), []
     if complete.any():
         variables = select(variables, first + np.flatnonzero(complete))
@@ -72,12 +81,8 @@ def _offset(spec: Specification, frame: pd.DataFrame, extras: dict[str, Any]) ->
             raise ValueError(f"The model has an {name}, so predict needs {name}= for the new rows.")
         if given is not None:
             values = columns.numeric(
-                frame, np.full(len(frame), given) if _is_number(given) else given, name
+                frame, np.full(len(frame), given) if isinstance(given, Real) else given, name
             )
             with np.errstate(all="ignore"):
                 offset += np.log(values) if name == "exposure" else values
     return offset
-
-
-def _is_number(value: Any) -> bool:
-    return isinstance(value, int | float)

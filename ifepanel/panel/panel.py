@@ -26,7 +26,7 @@ class Specification(NamedTuple):
     success: str | None
     design: Design
     lags: dict[str, tuple[str, ...]]
-    dynamic: bool  # a regressor lags the outcome
+    outcome_lag: int  # the longest lag of the outcome among the regressors
     namespace: dict[str, Any]  # what the formula takes from the caller
     constant: bool
     entity_effects: bool

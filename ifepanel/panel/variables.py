@@ -61,7 +61,7 @@ def unknown_name(error: NameError, term: str, columns: Iterable[Any]) -> ValueEr
 
 
 def select(variables: Variables, rows: Array) -> Variables:
-    """Return the variables on rows where none is missing, with plain dtypes."""
+    """Return the variables on some rows, with plain dtypes."""
     return {
         name: as_levels(values.take(rows).reset_index(drop=True))
         for name, values in variables.items()

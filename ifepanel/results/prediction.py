@@ -41,11 +41,13 @@ def predict(
     frame = new.rename(columns=str) if spec.formula is None else new
     rows = code_new_rows(spec, frame, history, namespace, extras)
     pi = pi_at(point, record.coverage, spec.axes, rows.ids)
-    if unseen := np.count_nonzero(np.isnan(pi)):
+    if unseen := np.count_nonzero(np.isnan(pi) & ~(rows.ids.known & np.isnan(rows.x).any(axis=0))):
         _warn(
             f"{unseen} rows have an entity or period that the fit did not see (or dropped, or "
             "cannot link), so their predictions are NaN."
         )
+    if infinite := np.count_nonzero(np.isinf(rows.x).any(axis=0) | np.isinf(rows.offset)):
+        _warn(f"{infinite} rows have an infinite regressor or offset; they predict NaN.")
     if rows.new_levels:
         _warn(f"{some(rows.new_levels)} has levels that the fit did not see; they predict NaN.")
     if spec.lags and history is None and np.isnan(rows.x).any():

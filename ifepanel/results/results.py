@@ -254,6 +254,16 @@ class IFEResults(LikelihoodModelResults):
         """
         return self.model._sensitivity(self._record, ranks, ridges)
 
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """Test linear constraints one by one, as statsmodels does; on a boundary, give NaN."""
+        test = super().t_test(r_matrix, cov_p=cov_p, use_t=use_t)
+        if np.any(test.sd == 0):
+            fixed = np.reshape(test.sd == 0, np.shape(test.tvalue))
+            for name in ("sd", "tvalue", "statistic", "pvalue"):
+                values = getattr(test, name)
+                setattr(test, name, np.where(fixed.reshape(np.shape(values)), np.nan, values))
+        return test
+
     def wald_test_terms(
         self,
         skip_single: bool = False,
@@ -286,6 +296,8 @@ class IFEResults(LikelihoodModelResults):
     def _summary_parts(
         self, yname: str | None, xname: Sequence[str] | None, title: str | None, alpha: float
     ) -> tuple[Any, ...]:
+        if xname is not None and len(xname) != len(self.params):
+            raise ValueError(f"xname needs one name for each of {self._names}.")
         frame = estimates_frame(list(xname or self._names), self.params, self.bse, alpha)
         title = title or f"{self.model._title} with Interactive Fixed Effects"
         return title, *summary_parts(self, frame, yname), frame
