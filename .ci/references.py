@@ -1,8 +1,8 @@
 """Run the comparison with other programs' values: python .ci/references.py FOLDER
 
 One stored value is in dispute, and the comparison reports it as a failure; docs/validation.md has
-the evidence. That line alone is expected here, and only while our numbers equal what gnm 1.1.2 and a
-dense inverse give at the same optimum. Any other failure fails the run.
+the evidence. That line alone is expected here, and only while our numbers equal what gnm 1.1.2
+and a dense inverse give at the same optimum. Any other failure fails the run.
 """
 
 import subprocess

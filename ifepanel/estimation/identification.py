@@ -43,7 +43,7 @@ def separating_regressors(problem: Problem) -> list[int]:
 def separating_combination(problem: Problem, slopes: Array, curvature: Array) -> list[int]:
     """Return regressors that do so together, guessed from a fit and then verified.
 
-    The guesses are the slopes themselves, and the direction in which the curvature has vanished.
+    The guess is the direction in which the curvature has vanished, or the slopes if it all has.
     """
     x = problem.cells.x
     if problem.loss.outcome == "real" or not len(x):
@@ -51,8 +51,9 @@ def separating_combination(problem: Problem, slopes: Array, curvature: Array) ->
     mean = (x @ curvature / curvature.sum()) * problem.has_level
     weighted = gram(x * curvature, x) / curvature.sum() - np.outer(mean, mean)
     shares, directions = linalg.eigh(weighted, gram(x, x) / len(curvature))
-    for direction in [slopes] + [directions[:, 0]] * int(shares[0] < _VANISHED):
-        if _separates(problem, direction @ x, _SLACK):
+    guesses = (slopes, curvature.mean() < 10 * _VANISHED), (directions[:, 0], shares[0] < _VANISHED)
+    for direction, plausible in guesses:
+        if plausible and _separates(problem, direction @ x, _SLACK):
             return np.flatnonzero(np.abs(direction) > 0.01 * np.abs(direction).max()).tolist()
     return []
 

@@ -207,7 +207,8 @@ def about_lags(sample: Sample, options: Options, shift: Array) -> Iterator[Note]
     if (np.abs(shift) > _MORE_LAGS_MATTER).any():
         yield _caution(
             f"With lags={further_lags(options.lags)}, the correction would move an estimate by "
-            f"{np.abs(shift).max():.1f} more standard errors. The outcome is persistent: raise lags."
+            f"{np.abs(shift).max():.1f} more standard errors. The outcome is persistent: "
+            "raise lags."
         )
     spec, block = sample.panel.specification, sample.problem.layout.blocks[0]
     cells, when = sample.problem.cells.take(block.cells), sample.clock[block.layout.period]

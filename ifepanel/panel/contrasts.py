@@ -44,7 +44,7 @@ def changes(
     done: set[str] = set()
 
     def setting(name: str, new: pd.Series, discrete: bool) -> dict[int, Array]:
-        """Evaluate the factors that follow a variable; in a derivative, steps stay where they are."""
+        """Evaluate the factors that follow a variable; in a derivative, steps stay put."""
         moved = {}
         for k, factor in enumerate(design.factors):
             if name in factor.expression.variables and (discrete or not steps[k]):

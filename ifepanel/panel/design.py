@@ -190,8 +190,8 @@ def with_row_checks(
 def require_by_row(factor: Factor, purpose: str) -> None:
     if not factor.by_row:
         raise ValueError(
-            f"{purpose} cannot use {factor.expression.name}, whose value depends on the other rows. "
-            "Write center(x) or standardize(x), or compute the column before the fit."
+            f"{purpose} cannot use {factor.expression.name}, whose value depends on the other "
+            "rows. Write center(x) or standardize(x), or compute the column before the fit."
         )
 
 
