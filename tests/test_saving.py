@@ -97,6 +97,11 @@ def test_loaded_results_can_do_all_that_needs_data(logit_fit):
     assert len(logit_fit.fittedvalues) == logit_fit.nobs
 
 
+def test_a_model_pickles(binary):
+    model = ifepanel.IFELogit.from_formula("y ~ x1 + np.abs(x2)", binary)
+    assert_allclose(pickle.loads(pickle.dumps(model)).fit().predict(binary), model.fit().predict())
+
+
 def test_what_a_file_cannot_hold_is_asked_for():
     data = data_for("IFEModel")
 

@@ -79,7 +79,7 @@ def load(fname: Any, *, loss: Any = None) -> Any:
     model._attach(spec, Scaling(**tree["scaling"]), panel)
     record = _record(tree["record"])
     vars(model._loss).update(vars(model._tuned_loss(record)) if tree["model"] == "IFEModel" else {})
-    model._latest = (model, record)
+    model._remember(model, record)
     return model._wrap(record)
 
 

@@ -21,6 +21,7 @@ from ifepanel.panel.design import (
 from ifepanel.panel.formula import lag_length, treats_as_labels
 from ifepanel.panel.ids import check_panel_shape, read_ids
 from ifepanel.panel.memory import fit_bytes, require_memory
+from ifepanel.panel.namespace import without_modules
 from ifepanel.panel.panel import Panel, Specification, describe_drops
 from ifepanel.panel.pruning import Reason, prune
 from ifepanel.panel.request import Request
@@ -90,7 +91,7 @@ def build_panel(
         design=design,
         lags=formula.lags,
         outcome_lag=max((lag_length(call, namespace) for call in dynamics), default=0),
-        namespace=namespace,
+        namespace=without_modules(namespace),
         constant=formula.constant,
         entity_effects=bool(effects[0]),
         time_effects=bool(effects[1]),

@@ -41,6 +41,7 @@ def changes(
     """Yield a change for each numeric variable, each indicator, and each level but the first."""
     steps = [_is_step(design, k, values) for k in range(len(values))]
     recoded = {_recoded_variable(design, k, variables): k for k in reversed(range(len(values)))}
+    recoded.pop(None, None)
     done: set[str] = set()
 
     def setting(name: str, new: pd.Series, discrete: bool) -> dict[int, Array]:
@@ -52,20 +53,22 @@ def changes(
                 moved[k] = evaluate_factor(factor, {**variables, name: new}, namespace)
         return moved
 
+    def levels_of(k: int) -> list[dict[int, Array]]:
+        """Set a category to each level, with any other factor that is made from its variable."""
+        codes, n = range(len(design.factors[k].levels or ())), len(values[k])
+        name = next((name for name, own in recoded.items() if own == k), None)
+        if name is None or sum(name in f.expression.variables for f in design.factors) == 1:
+            return [{k: np.broadcast_to(code, n)} for code in codes]
+        examples = (np.full(n, np.argmax(values[k] == code)) for code in codes)
+        return [
+            setting(name, variables[name].take(r).reset_index(drop=True), True) for r in examples
+        ]
+
     for k, factor in enumerate(design.factors):
         n, label, own = values[k].shape[-1], factor.expression.name, factor.expression.variables
         follows_others = all(name in recoded or _is_dummy(variables[name]) for name in own)
         if factor.levels is not None and (k in recoded.values() or not follows_others):
-            sides = [{k: np.broadcast_to(code, n)} for code in range(len(factor.levels))]
-            if (
-                k in recoded.values()
-                and sum(own[0] in f.expression.variables for f in design.factors) > 1
-            ):
-                rows = (np.full(n, np.argmax(values[k] == code)) for code in range(len(sides)))
-                sides = [
-                    setting(own[0], variables[own[0]].take(r).reset_index(drop=True), True)
-                    for r in rows
-                ]
+            sides = levels_of(k)
             base = _reference_level(design, k)
             for code, level in enumerate(factor.levels):
                 if code != base:

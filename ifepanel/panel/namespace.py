@@ -34,6 +34,11 @@ def refer_to(value: Any) -> Reference:
     return Reference(None, None)
 
 
+def without_modules(namespace: Mapping[str, Any]) -> dict[str, Any]:
+    """Replace modules, which cannot be pickled, by references to them."""
+    return {k: refer_to(v) if isinstance(v, ModuleType) else v for k, v in namespace.items()}
+
+
 def resolve(namespace: Mapping[str, Any], caller: Mapping[str, Any]) -> dict[str, Any]:
     """Replace each `Reference` by the object that it stands for."""
     resolved = dict(namespace)
