@@ -44,6 +44,11 @@ REFUSED_DATA = {
         {"entity": "row", "time": "time"},
         "'row' has one row",
     ),
+    "stray space": (
+        lambda d: d.rename(index={0: "a b", 1: "a\u00a0b "}, level=0),
+        {},
+        "white space",
+    ),
     "empty": (lambda d: d.iloc[:0], {}, "empty"),
     "not a frame": (lambda d: d.to_dict(), {}, "pandas DataFrame"),
     "all missing": (lambda d: d.assign(x1=np.nan), {}, "No rows are left.*'x1'"),

@@ -59,7 +59,7 @@ def build_panel(
     for name in formula.lags.keys() & required.keys():
         mask.drop(variables[name].isna().to_numpy(), Reason.NO_LAG)
     offset, weights = _offset_and_weights(numbers, mask)
-    _check_variables(request, select(variables, mask.rows))
+    _check_variables(request, variables, mask.rows)
     while True:
         rows = mask.rows
         with _explaining_patsy(frame):
@@ -175,12 +175,13 @@ def _offset_and_weights(numbers: dict[str, Array], mask: _Mask) -> tuple[Array |
     return offset, weights
 
 
-def _check_variables(request: Request, variables: Variables) -> None:
+def _check_variables(request: Request, variables: Variables, rows: Array) -> None:
+    used = select(variables, rows)
     for expression in request.formula.expressions:
         for name in expression.variables:
-            if variables[name].dtype.kind == "f":
-                columns.refuse_infinite(f"Column {name!r}", variables[name].to_numpy())
-            elif not treats_as_labels(expression):
+            if used[name].dtype.kind == "f":
+                columns.refuse_infinite(f"Column {name!r}", used[name].to_numpy())
+            elif used[name].dtype.kind not in "ib" and not treats_as_labels(expression):
                 columns.refuse_hidden_numbers(name, variables[name])
 
 

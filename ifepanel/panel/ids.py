@@ -40,6 +40,7 @@ def read_ids(frame: pd.DataFrame, entity: Any, time: Any) -> tuple[Ids, Axes]:
     (entity_codes, entities), (period_codes, periods) = _id_columns(frame, entity, time)
     if entities.empty or periods.empty:
         raise ValueError("Every row lacks its entity or its time. Check the id columns.")
+    _refuse_stray_spaces(entities)
     calendar, period_order = read_calendar(periods)
     entity_order = _sorting_order(entities)
     ids = Ids(_recode(entity_codes, entity_order), _recode(period_codes, period_order))
@@ -120,6 +121,19 @@ def column(frame: pd.DataFrame, name: Any) -> pd.Series:
         return pd.Series(frame.index.get_level_values(name), name=name)
     known = [*frame.columns, *(level for level in frame.index.names if level is not None)]
     raise ValueError(f"The data have no column {some([name])}. {suggestion(name, known)}")
+
+
+def _refuse_stray_spaces(entities: pd.Index) -> None:
+    """Refuse "Acme" beside "Acme ", which would silently split one entity in two."""
+    if pd.api.types.is_numeric_dtype(entities):
+        return
+    seen: dict[str, str] = {}
+    for label in entities:
+        if isinstance(label, str) and seen.setdefault(" ".join(label.split()), label) != label:
+            raise ValueError(
+                f"The entity ids {seen[' '.join(label.split())]!r} and {label!r} differ only in "
+                'white space. Tidy them with .str.split().str.join(" "), or rename one.'
+            )
 
 
 def _sorting_order(labels: pd.Index) -> Array:

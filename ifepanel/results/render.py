@@ -17,7 +17,7 @@ _LATEX = {
     "<": r"\textless{}",
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
-    '"': r"\textquotedbl{}",
+    '"': r"\texttt{\char34}",
     "[": "{[}",
     "]": "{]}",
     "*": "{*}",
@@ -149,7 +149,10 @@ def _text_lines(table: Table, width: int) -> list[str]:
 def _latex(text: str) -> str:
     if match := _NUMBER.fullmatch(text.strip()):
         bracket, minus, digits, stars = match.groups()
-        return bracket + "$-$" * bool(minus) + digits + f"$^{{{stars}}}$" * bool(stars)
+        # Trailing spaces stand for absent stars, and keep the decimals in line.
+        absent = "*" * (len(text) - len(text.rstrip()))
+        marks = f"$^{{{stars}}}$" * bool(stars) + rf"\phantom{{$^{{{absent}}}$}}" * bool(absent)
+        return bracket + "$-$" * bool(minus) + digits + marks
     return "".join(_LATEX.get(character, character) for character in text)
 
 
