@@ -252,11 +252,14 @@ def test_no_convergence_in_the_projection_shows(binary, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("name", ["IFELogit", "IFEProbit", "IFEPoisson"])
-def test_indices_that_run_off(name):
+@pytest.mark.parametrize("tol", [1e-6, 0.5])
+def test_indices_that_run_off(name, tol):
     data = data_for(name, 24, 16, constant=-1.5)
     model = build(name, data)
     fit = warned(
-        sme.PerfectSeparationWarning, "run off", lambda: model.fit(n_factors=2, ridge=0, n_starts=1)
+        sme.PerfectSeparationWarning,
+        "run off",
+        lambda: model.fit(n_factors=2, ridge=0, n_starts=1, tol=tol),
     )
     assert not fit.converged
     assert model.fit(n_factors=2).converged

@@ -15,6 +15,7 @@ from ifepanel.losses.base import Loss
 
 TOL = 1e-6
 MAXITER = 300
+_TIGHT = 1e-4
 _ROUNDING = 1e-14
 # Steps that gain nothing either die out at once or, if the optimum is at infinity, keep their size.
 _AT_REST, _RUNNING, _IDLE_STEPS = 2e-3, 2e-2, 4
@@ -55,11 +56,13 @@ def minimise(
     free: str = "all",
     allowed: Callable[[Point], bool] | None = None,
     restart: bool = True,
+    verify: bool = False,
 ) -> Solution:
     """Descend from `start` until a Newton step gains less than `tol` in log-likelihood.
 
     `free` is "all", "theta" or "effects". With `allowed`, stop at the edge of that region.
-    `restart=False` carries on from an earlier solution exactly where it stopped.
+    `restart=False` carries on from an earlier solution exactly where it stopped. A tight `tol`,
+    or `verify`, also waits for π to come to rest, which tells convergence from divergence.
     """
     if restart and free == "all":
         if problem.loss.has_drifted(start.theta):
@@ -80,9 +83,9 @@ def minimise(
         step = trust_region_step(model, model.gradient, radius, accuracy)
         remaining, noise = step.decrease / unit, _ROUNDING * abs(value)
         if step.decrease <= max(tol * unit, noise) and (step.interior or slope <= tol * unit):
-            exact = tol <= 100 * TOL
+            exact = verify or tol <= _TIGHT
             final, moved = _final_point(problem, point, step, exact)
-            idle += 1
+            idle += step.decrease <= max(_TIGHT * unit, noise)
             far_out = exact and not problem.ridge and _is_far_out(problem, final)
             if far_out or (idle >= _IDLE_STEPS and moved > _RUNNING):
                 return Solution(point, value, "diverged", iteration, remaining)

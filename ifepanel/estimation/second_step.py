@@ -71,7 +71,7 @@ def refine(problem: Problem, start: Point, options: Options) -> Solution:
     if options.second_step == "alternating":
         radius = default_radius(problem) if options.radius == "auto" else options.radius
         return alternate(problem, start, radius=radius, tol=options.tol, maxiter=options.maxiter)
-    return minimise(problem, start, tol=options.tol, maxiter=options.maxiter)
+    return minimise(problem, start, tol=options.tol, maxiter=options.maxiter, verify=True)
 
 
 def _search(starts: Starts, names: list[str], options: Options) -> dict[str, Solution]:
