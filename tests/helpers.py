@@ -47,6 +47,13 @@ def assert_same_fit(one, other, rtol=1e-6):
     np.testing.assert_allclose(one.bse, other.bse, rtol=rtol, atol=1e-9)
 
 
+def assert_recovers(fit, truth, standard_errors=3.5):
+    errors = ((fit.params - truth.params) / fit.bse).dropna()
+    assert fit.converged and fit.n_factors == truth.n_factors
+    assert len(errors) >= len(truth.params) - 1
+    assert (errors.abs() < standard_errors).all(), errors
+
+
 def dense_pieces(res):
     """Return by row: entity and period dummies, and the vectors that multiply their parameters."""
     index = res.fittedvalues.index

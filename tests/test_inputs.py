@@ -220,7 +220,7 @@ def test_staggered_entry_with_fewer_entities_than_periods(name):
     found = build(name, data).fit()
     assert found.converged and found.n_factors == 1
     truth = MODELS[name][0].get("coefficients", (1.0, -0.5))
-    assert (np.abs(found.params[:2] - truth) < 3.5 * found.bse[:2]).all()
+    assert (np.abs(found.params[:2] - np.array(truth)) < 3.5 * found.bse[:2]).all()
 
 
 @every_model

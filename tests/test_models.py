@@ -1,84 +1,16 @@
-"""Recovery of a known truth: the rank rules, the mixed logit, and users' own losses."""
+"""Recovery of a known truth: the mixed logit, and users' own losses."""
 
 import numpy as np
 import pytest
-from helpers import assert_same_fit, build, data_for
+from helpers import assert_recovers, assert_same_fit, build, data_for
 from numpy.testing import assert_allclose
 from scipy import special, stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning
 
 import ifepanel
-from ifepanel import GeneralLoss, IFELogit, IFEMixedLogit, IFEModel, IndexLoss, simulate
+from ifepanel import GeneralLoss, IFEMixedLogit, IFEModel, IndexLoss, simulate
 from ifepanel.inference.heterogeneity import chi_bar_square
 from ifepanel.losses.covariance_shape import CovarianceShape
-
-
-def assert_recovers(fit, truth, standard_errors=3.5):
-    errors = ((fit.params - truth.params) / fit.bse).dropna()
-    assert fit.converged and fit.n_factors == truth.n_factors
-    assert len(errors) >= len(truth.params) - 1
-    assert (errors.abs() < standard_errors).all(), errors
-
-
-@pytest.mark.parametrize(
-    "options",
-    [
-        *({"n_factors": r} for r in range(4)),
-        {"error_ar": 0.6},
-        {"n_entities": 200, "constant": -5, "missing": 0.25, "staggered": True},
-    ],
-)
-def test_parallel_analysis_finds_the_rank(options):
-    data, truth = simulate.panel(**options)
-    fit = IFELogit.from_formula(truth.formula, data).fit()
-    assert_recovers(fit, truth)
-    evidence = fit.rank_selection
-    assert list(evidence["statistic"] > evidence["threshold"]) == [True] * fit.n_factors + [False]
-
-
-def test_an_omitted_entity_effect_counts_as_a_factor():
-    data = data_for("IFELinear", n_factors=0)
-    data["y"] += np.sin(data.index.get_level_values(0))
-    assert build("IFELinear", data).fit().n_factors == 1
-    assert build("IFELinear", data, entity_effects=True).fit().n_factors == 0
-
-
-@pytest.mark.parametrize("rule", ["ic", "svt", "bai-ng-ic", "bai-ng-pc", "er", "gr"])
-@pytest.mark.parametrize("rank", [0, 2])
-def test_the_other_rules_find_strong_factors(rule, rank):
-    data = data_for("IFELinear", 70, 60, n_factors=rank, strength=1.0, missing=0.1)
-    fit = build("IFELinear", data).fit(rank_method=rule, nu=0.0045 if rule == "svt" else "auto")
-    assert fit.n_factors == rank
-
-
-def test_the_papers_rules_follow_their_formulas():
-    data, truth = simulate.design(1, 1, 70, 60)
-    model = IFELogit.from_formula(truth.formula, data)
-    fit = model.fit(rank_method="svt", nu=0.001)
-    values = fit.singular_values
-    assert fit.n_factors == np.sum(values >= np.sqrt(70 * 60) * np.sqrt(0.001 * values[1])) > 0
-    table = model.fit(rank_method="ic").rank_selection
-    assert_allclose(table["criterion"], table["loss"] + table["rank"] * 0.5 * np.log(60) / 60)
-    assert table["chosen"].idxmax() == table["criterion"].idxmin()
-    assert model.fit(rank_method="ic", ic_penalty=10).n_factors == 0
-    mixed = build("IFEMixedLogit", data_for("IFEMixedLogit", 30, 30)).fit(
-        rank_method="ic", max_factors=1
-    )
-    table = mixed.rank_selection
-    assert_allclose(
-        table["criterion"], table["loss"] + table["rank"] * 0.5 * np.log(np.log(30)) / 30
-    )
-
-
-def test_bai_and_ngs_criterion_in_the_linear_model():
-    data = data_for("IFELinear", 40, 30)
-    fit = build("IFELinear", data, "y ~ x1 + x2 - 1").fit(
-        rank_method="bai-ng-ic", nu=0.012, max_factors=5
-    )
-    residual = (data["y"] - data[["x1", "x2"]] @ fit.params_nnr).unstack()
-    left_over = np.cumsum(np.linalg.svd(residual, compute_uv=False)[::-1] ** 2)[::-1][:6] / 1200
-    expected = np.log(left_over) + np.arange(6) * 70 / 1200 * np.log(30)
-    assert_allclose(fit.rank_selection["criterion"], expected, atol=1e-5)
 
 
 def test_a_correlated_sigma_is_recovered():
@@ -232,18 +164,6 @@ def test_the_simulated_designs_are_the_papers():
     assert_allclose(truth.sigma, 0.3 * np.eye(3))
     assert_allclose(truth.effects.unstack(), truth.loadings @ truth.factors.T)
     assert ifepanel.simulate.design(seed=1).data.equals(simulate.panel(seed=1).data)
-
-
-def test_a_trend_does_not_hide_itself():
-    data, rng = data_for("IFELinear", 48, 33, n_factors=0, error_ar=0.5), np.random.default_rng(0)
-    data["y"] += np.outer(rng.normal(size=48), 3 * np.cos(np.linspace(0, 2 * np.pi, 33))).ravel()
-    assert build("IFELinear", data, entity_effects=True, time_effects=True).fit().n_factors == 1
-
-
-def test_loud_entities_are_no_factor():
-    data, rng = data_for("IFELinear", 80, 80, n_factors=0), np.random.default_rng(0)
-    data["y"] = data["x1"] + (rng.lognormal(size=(80, 1)) * rng.normal(size=(80, 80))).ravel()
-    assert build("IFELinear", data, entity_effects=True, time_effects=True).fit().n_factors == 0
 
 
 def test_a_factor_that_the_ridge_removes_is_removed():

@@ -1,5 +1,6 @@
 """The default rank rule: add factors while the scores move together more than by chance."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -7,18 +8,13 @@ import numpy as np
 from ifepanel._runtime import announce, tick
 from ifepanel._typing import Array
 from ifepanel.estimation.layout import Layout
-from ifepanel.estimation.least_squares import fit_effects, fitted_on
-from ifepanel.estimation.newton import minimise
+from ifepanel.estimation.newton import Solution, minimise
+from ifepanel.estimation.omission import find_omission
 from ifepanel.estimation.point import Point
 from ifepanel.estimation.problem import Problem
 from ifepanel.estimation.quadratic import Quadratic
-from ifepanel.estimation.spectrum import (
-    add_factors,
-    descent_directions,
-    equalising_scales,
-    leading_singular,
-    scaled_scores,
-)
+from ifepanel.estimation.spectrum import add_factors, descent_directions, leading_singular
+from ifepanel.estimation.whitening import is_efficient, whitened_scores
 
 STANDARD_DEVIATIONS = 4.0
 _OBVIOUS = 1.5  # times the largest of the first copies
@@ -35,6 +31,13 @@ class RankChoice(NamedTuple):
     capped: bool = False
 
 
+class _Look(NamedTuple):
+    statistic: float
+    null_mean: float
+    threshold: float
+    wider: Point | None  # a start with one factor more, if the statistic passes
+
+
 def rough_tolerance(problem: Problem) -> float:
     """Return a gain that is small beside the (N + T) / 2 that fitting one noise factor brings."""
     return 0.005 * sum(problem.layout.shape)
@@ -43,56 +46,56 @@ def rough_tolerance(problem: Problem) -> float:
 def choose_by_parallel_analysis(
     problem: Problem, base: Point, max_factors: int, rng: np.random.Generator
 ) -> RankChoice:
-    layout, rows, model = problem.layout, [], Quadratic(problem, base)
+    rows, model = [], Quadratic(problem, base)
     for rank in range(max_factors + 1):
         announce(f"rank {rank}")
-        scores, by_entity, by_period = scaled_scores(model, _score_variance(model))
-        efficient = problem.loss.likelihood and problem.cells.weights is None
-        if not efficient and model.point.has_effects:
-            scores = _without_estimation_error(model, scores, layout.expand(by_entity, by_period))
-        left, values, right = leading_singular(layout.matrix(scores), 2, tol=_SECOND_TOL)
-        left, right = left[:, :1], right[:, :1]
-        # A smooth factor survives shifting and would raise its own threshold, so the copies are
-        # made with the leading component cut down to the size of the next.
-        scores -= layout.expand(left * (values[0] - values[-1]), right)
-        mean, threshold = _chance_level(layout, scores, values[0], rng)
-        rows.append((rank, values[0], mean, threshold))
-        more = values[0] > threshold and model.dispersion > 0
-        if not more or rank == max_factors:
+        look = _look_for_a_factor(model, rng)
+        if look.wider is None:
+            look = _look_behind_the_regressors(model, rng) or look
+        rows.append((rank, look.statistic, look.null_mean, look.threshold))
+        if look.wider is None or rank == max_factors:
             break
-        if efficient:
-            start = add_factors(model, -left * by_entity, right * by_period)
-        else:
-            start = add_factors(model, *descent_directions(model, 1))
-        del model, scores
-        model = minimise(problem, start, tol=rough_tolerance(problem), maxiter=50).model(problem)
+        del model
+        model = _rough_fit(problem, look.wider).model(problem)
     names = ("rank", "statistic", "null_mean", "threshold")
-    return RankChoice(
-        rank, dict(zip(names, np.array(rows).T, strict=True)), model.point, bool(more)
-    )
+    evidence = dict(zip(names, np.array(rows).T, strict=True))
+    return RankChoice(rank, evidence, model.point, look.wider is not None)
 
 
-def _score_variance(model: Quadratic) -> Array:
-    if model.problem.loss.likelihood:
-        return model.problem.cells.weigh(model.metric)
-    return model.score**2
+def _rough_fit(problem: Problem, start: Point, free: str = "all") -> Solution:
+    return minimise(problem, start, tol=rough_tolerance(problem), maxiter=50, free=free)
 
 
-def _without_estimation_error(model: Quadratic, scores: Array, scale: Array) -> Array:
-    """Project the scaled scores off the ways in which errors in the effects can move them.
+def _look_for_a_factor(model: Quadratic, rng: np.random.Generator) -> _Look:
+    layout, (scores, by_entity, by_period) = model.problem.layout, whitened_scores(model)
+    left, values, right = leading_singular(layout.matrix(scores), 2, tol=_SECOND_TOL)
+    left, right = left[:, :1], right[:, :1]
+    # A smooth factor survives shifting and would raise its own threshold, so the copies are
+    # made with the leading component cut down to the size of the next.
+    scores -= layout.expand(left * (values[0] - values[-1]), right)
+    mean, threshold = _chance_level(layout, scores, values[0], rng)
+    if not (values[0] > threshold and model.dispersion > 0):
+        return _Look(values[0], mean, threshold, None)
+    if is_efficient(model.problem):
+        pair = -left * by_entity, right * by_period
+    else:
+        pair = descent_directions(model, 1)
+    return _Look(values[0], mean, threshold, add_factors(model, *pair))
 
-    A fit that ignores unequal variances passes the noise of loud entities to quiet ones through
-    the factors, and scaling would make that look like one more.
-    """
-    layout, curvature = model.problem.layout, model.curvature
-    if not model.problem.loss.convex:
-        by_entity, by_period = equalising_scales(layout, model.metric)
-        curvature = layout.expand(by_entity[:, None] ** -2, by_period[:, None] ** -2)
-    reach = scale * curvature
-    coefficients = fit_effects(layout, model.point, reach**2, (reach * scores)[None], 1e-3)[0]
-    for block in layout.blocks:
-        scores[block.cells] -= reach[block.cells] * fitted_on(block, model.point, coefficients)[0]
-    return scores
+
+def _look_behind_the_regressors(model: Quadratic, rng: np.random.Generator) -> _Look | None:
+    """If the slopes seem to have taken up a factor, look again at slopes that are free of it."""
+    problem, point = model.problem, model.point
+    omission = find_omission(model)
+    if omission is None:
+        return None
+    theta = point.theta.copy()
+    theta[: len(omission.shift)] += omission.shift
+    refit = _rough_fit(problem, replace(point, theta=theta), "effects")
+    look = _look_for_a_factor(refit.model(problem), rng) if refit.converged else None
+    if look is None or look.wider is None:
+        return None
+    return look._replace(wider=_rough_fit(problem, look.wider, "effects").point)
 
 
 def _chance_level(

@@ -9,6 +9,7 @@ import numpy as np
 from ifepanel._runtime import announce, run_all
 from ifepanel.estimation.alternating import alternate, default_radius
 from ifepanel.estimation.newton import Solution, minimise
+from ifepanel.estimation.omission import Omission, find_omission
 from ifepanel.estimation.options import Options
 from ifepanel.estimation.point import Point
 from ifepanel.estimation.problem import Problem
@@ -28,6 +29,7 @@ class SecondStep(NamedTuple):
     solution: Solution
     tried: dict[str, Solution]
     dispersion: float
+    omission: Omission | None
 
 
 def run_second_step(starts: Starts, options: Options) -> SecondStep:
@@ -35,18 +37,18 @@ def run_second_step(starts: Starts, options: Options) -> SecondStep:
     problem, opening = starts.problem, "first step" if starts.given is None else "start_params"
     best = refine(problem, starts.build(opening), options)
     model, best = best.model(problem), best.light()
-    tried = {opening: best}
+    tried, omission = {opening: best}, _omission(model, options)
     unit, curvature = model.dispersion, model.metric.sum() / np.prod(problem.layout.shape)
     names = ["first step"] * (starts.given is not None) + extra_start_names(_USUAL_EXTRA)
     if options.n_starts != "auto":
         names = (names[:-_USUAL_EXTRA] + extra_start_names(options.n_starts))[
             : options.n_starts - 1
         ]
-    elif best.converged and _is_clear(model):
+    elif best.converged and not omission and not _path_is_better(starts, best) and _is_clear(model):
         names = names[:-_USUAL_EXTRA]
     del model
     if starts.rank == 0 or not names:
-        return SecondStep(_alive(problem, best, curvature), tried, unit)
+        return SecondStep(_alive(problem, best, curvature), tried, unit, omission)
     tried |= _search(starts, names, options)
     objectives = np.array([solution.objective for solution in tried.values()])
     dissenting = np.sum(objectives > objectives.min() + SAME_OPTIMUM * unit)
@@ -57,7 +59,18 @@ def run_second_step(starts: Starts, options: Options) -> SecondStep:
         polished = refine(problem, tried[winner].point, options)
         iterations = tried[winner].iterations + polished.iterations
         best = tried[winner] = replace(polished.light(), iterations=iterations)
-    return SecondStep(_alive(problem, best, curvature), tried, unit)
+        omission = _omission(polished.model(problem), options)
+    return SecondStep(_alive(problem, best, curvature), tried, unit, omission)
+
+
+def _omission(model: Quadratic, options: Options) -> Omission | None:
+    # The test needs strict exogeneity, and a user who asks for no factors knows what is left out.
+    return None if options.lags or options.n_factors == 0 else find_omission(model)
+
+
+def _path_is_better(starts: Starts, best: Solution) -> bool:
+    path = starts.rank_path
+    return path is not None and starts.problem.objective(path) < best.objective
 
 
 def _alive(problem: Problem, solution: Solution, curvature: float) -> Solution:
@@ -93,7 +106,7 @@ def _is_clear(model: Quadratic) -> bool:
     point, layout = model.point, model.problem.layout
     if point.rank == 0:
         return True
-    scores, by_entity, by_period = scaled_scores(model, model.metric)
+    scores, by_entity, by_period = scaled_scores(model)
     rival = leading_singular(layout.matrix(scores), 1).values[0]
     scaled = np.linalg.qr(point.loadings / by_entity)[1] @ (point.factors / by_period).T
     weakest = np.linalg.svd(scaled, compute_uv=False)[-1] * layout.size / np.prod(layout.shape)

@@ -12,7 +12,7 @@ from ifepanel.estimation.point import Point
 from ifepanel.estimation.quadratic import Quadratic
 
 _SMALL_SIDE = 110  # up to here, a full eigendecomposition beats Lanczos
-_SCALING_SWEEPS = 4
+SCALING_SWEEPS = 4
 
 
 class Triplets(NamedTuple):
@@ -61,26 +61,32 @@ def equalising_scales(layout: Layout, variance: Array) -> tuple[Array, Array]:
     """Return row and column multipliers under which `variance` averages one in each."""
     matrix = layout.matrix(variance + 1e-10 * variance.mean() + 1e-300)
     by_period = np.ones(layout.shape[1])
-    for _ in range(_SCALING_SWEEPS):
+    for _ in range(SCALING_SWEEPS):
         by_entity = layout.counts / (matrix @ by_period)
         by_period = layout.period_counts / (matrix.T @ by_entity)
     return np.sqrt(by_entity), np.sqrt(by_period)
 
 
-def scaled_scores(model: Quadratic, variance: Array) -> tuple[Array, Array, Array]:
-    """Return the scores scaled by `equalising_scales`, in single precision, and the scales."""
-    layout = model.problem.layout
-    by_entity, by_period = equalising_scales(layout, variance)
-    scores = np.empty(layout.size, np.float32)
+def scaled(layout: Layout, values: Array, by_entity: Array, by_period: Array) -> Array:
+    """Multiply cell values by their row's and their column's scale, in single precision."""
+    result = np.empty(layout.size, np.float32)
     for block in layout.blocks:
         scale = block.layout.expand(by_entity[block.entities, None], by_period[:, None])
-        scores[block.cells] = model.score[block.cells] * scale
+        result[block.cells] = values[block.cells] * scale
+    return result
+
+
+def scaled_scores(model: Quadratic) -> tuple[Array, Array, Array]:
+    """Return the scores under the scales that equalise their curvature, and those scales."""
+    layout = model.problem.layout
+    by_entity, by_period = equalising_scales(layout, model.metric)
+    scores = scaled(layout, model.score, by_entity, by_period)
     return scores, by_entity[:, None], by_period[:, None]
 
 
 def descent_directions(model: Quadratic, k: int) -> tuple[Array, Array]:
     """Return the k pairs (λ, f) along which a new factor would gain the most."""
-    scores, by_entity, by_period = scaled_scores(model, model.metric)
+    scores, by_entity, by_period = scaled_scores(model)
     left, _, right = leading_singular(model.problem.layout.matrix(scores), k)
     return -left * by_entity, right * by_period
 

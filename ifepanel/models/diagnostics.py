@@ -7,6 +7,7 @@ import numpy as np
 from ifepanel._errors import some
 from ifepanel._typing import Array
 from ifepanel.estimation.newton import Solution
+from ifepanel.estimation.omission import Omission
 from ifepanel.estimation.options import Options
 from ifepanel.estimation.pipeline import Prepared
 from ifepanel.estimation.second_step import SAME_OPTIMUM, SecondStep
@@ -28,6 +29,7 @@ _MORE_LAGS_MATTER = 0.75  # standard errors
 _MOSTLY_NOISE = 0.27
 _CLOSE_CALL = 0.7  # of the way from the null mean to the threshold
 _CORRECTIONS_APART = 1.5  # standard errors
+_OMISSION_MATTERS = 1.5  # standard errors
 
 
 def not_converged(what: str, remedy: str = "Use fewer factors.") -> Note:
@@ -81,6 +83,21 @@ def about_rank(prepared: Prepared, solution: Solution, noise_share: float) -> It
             "The weakest factor is hard to tell from noise, so some bias may remain and intervals "
             "may be too short. See rank_sensitivity(). If the factors stand in for additive "
             "effects, use entity_effects and time_effects."
+        )
+
+
+def about_omission(sample: Sample, found: Omission | None, errors: Array) -> Iterator[Note]:
+    """Warn if a regressor seems to follow a factor that the fit lacks."""
+    problem, names = sample.problem, sample.panel.specification.design.names
+    if found and (shift := np.abs(found.shift / errors[: len(names)]).max()) > _OMISSION_MATTERS:
+        name = names[found.regressor]
+        both = problem.entity_effects and problem.time_effects
+        remedy = "Try more factors" if both else "Add entity_effects and time_effects, or factors"
+        yield _caution(
+            f"{name!r} seems to follow an omitted effect or factor: its part that is common to "
+            f"entities or periods wants a slope of its own (z = {found.z:.1f}), which would move "
+            f"an estimate by {shift:.1f} standard errors. {remedy}. If it depends on past "
+            "outcomes, set lags."
         )
 
 

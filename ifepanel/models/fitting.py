@@ -65,6 +65,7 @@ def fit_record(
     notes = [
         *diagnostics.about_solvers(prepared, solution),
         *diagnostics.about_rank(prepared, solution, noise_share),
+        *diagnostics.about_omission(sample, second.omission, errors),
         *diagnostics.about_starts(second, errors, tried),
         *diagnostics.about_information(projection, estimate.singular),
         *diagnostics.about_size(projection),

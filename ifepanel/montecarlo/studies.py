@@ -41,6 +41,7 @@ def paper() -> list[Study]:
 _FIRMS = _size(212, 88, missing=0.21, x_sd=1.0, coefficients=(0.5, 0.5, 0.5), constant=-2.5)
 _RARE = {**_FIRMS, "constant": -3.5, "staggered": True}
 _AS_FACTORS = {**_FIRMS, "n_factors": 0, "additive": 1.0, "confounding": 0.5}
+_ABSORBED = {**_AS_FACTORS, "additive": 0.7, "confounding": 1.5}
 _DYNAMIC = _size(
     200, 50, n_factors=1, factor_ar=0.9, lag_coefficient=1.0, coefficients=(1.0,), x_sd=1.0
 )
@@ -66,6 +67,8 @@ def hard() -> list[Study]:
         Study("Additive effects as factors", _AS_FACTORS, fit_options=two, extras=_STEPS),
         Study("The same, rank chosen", _AS_FACTORS),
         Study("The same, as additive effects", _AS_FACTORS, model_options=_BOTH),
+        Study("Slopes absorb the effects", _ABSORBED),
+        Study("Slopes absorb the effects, 500 x 250", _ABSORBED | _size(500, 250)),
     ]
 
 

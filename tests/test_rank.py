@@ -1,0 +1,144 @@
+"""The rank rules, and the test for a factor that the regressors have taken up."""
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from helpers import assert_recovers, build, data_for
+from numpy.testing import assert_allclose
+from statsmodels.tools.sm_exceptions import EstimationWarning
+
+from ifepanel import IFELogit, simulate
+from ifepanel.estimation.newton import minimise
+from ifepanel.estimation.omission import find_omission
+from ifepanel.estimation.quadratic import Quadratic
+
+BOTH = {"entity_effects": True, "time_effects": True}
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({"n_factors": r} for r in range(4)),
+        {"error_ar": 0.6},
+        {"n_entities": 200, "constant": -5, "missing": 0.25, "staggered": True},
+    ],
+)
+def test_parallel_analysis_finds_the_rank(options):
+    data, truth = simulate.panel(**options)
+    fit = IFELogit.from_formula(truth.formula, data).fit()
+    assert_recovers(fit, truth)
+    evidence = fit.rank_selection
+    assert list(evidence["statistic"] > evidence["threshold"]) == [True] * fit.n_factors + [False]
+
+
+def test_an_omitted_entity_effect_counts_as_a_factor():
+    data = data_for("IFELinear", n_factors=0)
+    data["y"] += np.sin(data.index.get_level_values(0))
+    assert build("IFELinear", data).fit().n_factors == 1
+    assert build("IFELinear", data, entity_effects=True).fit().n_factors == 0
+
+
+@pytest.mark.parametrize("rule", ["ic", "svt", "bai-ng-ic", "bai-ng-pc", "er", "gr"])
+@pytest.mark.parametrize("rank", [0, 2])
+def test_the_other_rules_find_strong_factors(rule, rank):
+    data = data_for("IFELinear", 70, 60, n_factors=rank, strength=1.0, missing=0.1)
+    fit = build("IFELinear", data).fit(rank_method=rule, nu=0.0045 if rule == "svt" else "auto")
+    assert fit.n_factors == rank
+
+
+def test_the_papers_rules_follow_their_formulas():
+    data, truth = simulate.design(1, 1, 70, 60)
+    model = IFELogit.from_formula(truth.formula, data)
+    fit = model.fit(rank_method="svt", nu=0.001)
+    values = fit.singular_values
+    assert fit.n_factors == np.sum(values >= np.sqrt(70 * 60) * np.sqrt(0.001 * values[1])) > 0
+    table = model.fit(rank_method="ic").rank_selection
+    assert_allclose(table["criterion"], table["loss"] + table["rank"] * 0.5 * np.log(60) / 60)
+    assert table["chosen"].idxmax() == table["criterion"].idxmin()
+    assert model.fit(rank_method="ic", ic_penalty=10).n_factors == 0
+    mixed = build("IFEMixedLogit", data_for("IFEMixedLogit", 30, 30)).fit(
+        rank_method="ic", max_factors=1
+    )
+    table = mixed.rank_selection
+    assert_allclose(
+        table["criterion"], table["loss"] + table["rank"] * 0.5 * np.log(np.log(30)) / 30
+    )
+
+
+def test_bai_and_ngs_criterion_in_the_linear_model():
+    data = data_for("IFELinear", 40, 30)
+    fit = build("IFELinear", data, "y ~ x1 + x2 - 1").fit(
+        rank_method="bai-ng-ic", nu=0.012, max_factors=5
+    )
+    residual = (data["y"] - data[["x1", "x2"]] @ fit.params_nnr).unstack()
+    left_over = np.cumsum(np.linalg.svd(residual, compute_uv=False)[::-1] ** 2)[::-1][:6] / 1200
+    expected = np.log(left_over) + np.arange(6) * 70 / 1200 * np.log(30)
+    assert_allclose(fit.rank_selection["criterion"], expected, atol=1e-5)
+
+
+def test_a_trend_does_not_hide_itself():
+    data, rng = data_for("IFELinear", 48, 33, n_factors=0, error_ar=0.5), np.random.default_rng(0)
+    data["y"] += np.outer(rng.normal(size=48), 3 * np.cos(np.linspace(0, 2 * np.pi, 33))).ravel()
+    assert build("IFELinear", data, entity_effects=True, time_effects=True).fit().n_factors == 1
+
+
+def test_loud_entities_are_no_factor():
+    data, rng = data_for("IFELinear", 80, 80, n_factors=0), np.random.default_rng(0)
+    data["y"] = data["x1"] + (rng.lognormal(size=(80, 1)) * rng.normal(size=(80, 80))).ravel()
+    assert build("IFELinear", data, entity_effects=True, time_effects=True).fit().n_factors == 0
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_entities_with_few_events_do_not_hide_a_factor(seed):
+    options = {"x_sd": 1.0, "coefficients": (0.5, 0.5, 0.5), "missing": 0.2, "staggered": True}
+    data, truth = simulate.panel(212, 88, constant=-3.5, additive=1.0, seed=seed, **options)
+    assert IFELogit.from_formula(truth.formula, data, **BOTH).fit().n_factors == 2
+
+
+def confounded(n, t, family="linear", **changes):
+    """Regressors that follow additive effects so closely that pooled slopes take them up."""
+    options = {"coefficients": (0.5, 0.5, 0.5), "x_sd": 1.0, "additive": 0.25, "confounding": 4}
+    return simulate.panel(n, t, family=family, n_factors=0, **options | changes)
+
+
+def test_a_factor_behind_the_regressors_is_found():
+    data, truth = confounded(200, 150)
+    model = build("IFELinear", data, truth.formula)
+    pooled, fit = model.fit(n_factors=0), model.fit()
+    noise_edge = pooled.resid_response.std() * (np.sqrt(200) + np.sqrt(150))
+    assert np.linalg.norm(pooled.resid_response.unstack(), 2) < 1.03 * noise_edge
+    assert ((pooled.params - truth.params) / pooled.bse > 10).all()
+    assert fit.n_factors > 0
+    assert ((fit.params - truth.params).abs() < 3.5 * fit.bse).all()
+
+
+@pytest.mark.parametrize("n_factors", ["auto", 1])
+def test_a_factor_too_weak_to_fit_is_reported_if_it_biases_the_slopes(n_factors):
+    data, truth = confounded(150, 80, "logit", additive=0.5, confounding=2)
+    with pytest.warns(EstimationWarning, match="seems to follow an omitted effect or factor"):
+        IFELogit.from_formula(truth.formula, data).fit(n_factors=n_factors)
+    fit = IFELogit.from_formula(truth.formula, data, **BOTH).fit()
+    assert_recovers(fit, truth)
+    assert not any("omitted" in text for text in fit.warnings)
+
+
+def test_the_omission_test_is_least_squares_with_the_common_part_added():
+    data, _ = confounded(120, 90, coefficients=(0.5,), additive=1.0, confounding=2)
+    model = build("IFELinear", data, "y ~ x1")
+    problem = model._data().problem
+    found = find_omission(Quadratic(problem, minimise(problem, problem.origin()).point))
+    x, y = problem.cells.x[0], problem.cells.y
+    left, values, right = np.linalg.svd((x - x.mean()).reshape(120, 90))
+    common = (left[:, :2] * values[:2] @ right[:2]).ravel()
+    short = sm.OLS(y, sm.add_constant(x)).fit()
+    long = sm.OLS(y, sm.add_constant(np.column_stack([x, common]))).fit()
+    pull = (short.resid * sm.OLS(common, sm.add_constant(x)).fit().resid).reshape(120, 90)
+    variance = max(np.sum(pull**2), np.sum(pull.sum(axis=1) ** 2))
+    assert_allclose(found.shift, long.params[1] - short.params[1], rtol=1e-3)
+    assert_allclose(found.z, abs(pull.sum()) / np.sqrt(variance), rtol=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_serial_correlation_is_no_omitted_factor(seed):
+    data = data_for("IFELinear", 100, 60, error_ar=0.7, x_ar=0.95, x_sd=0.3, seed=seed)
+    assert not any("omitted" in text for text in build("IFELinear", data).fit().warnings)
