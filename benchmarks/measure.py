@@ -30,10 +30,18 @@ def seconds(work: Callable[[], Any], repeats: int = 3) -> float:
     return min(timings)
 
 
-def pooled_logit_seconds(data: pd.DataFrame) -> float:
+def ratio(work: Callable[[], Any], yardstick: Callable[[], Any], repeats: int = 5) -> float:
+    """Compare least timings, taken in turns so that a busy spell cannot fall on one side alone."""
+    own, other = zip(
+        *((seconds(work, 1), seconds(yardstick, 2)) for _ in range(repeats)), strict=True
+    )
+    return min(own) / min(other)
+
+
+def pooled_logit(data: pd.DataFrame) -> Callable[[], Any]:
     """Return the unit: one statsmodels Logit fit on arrays, without its formula handling."""
     y, x = data["y"].to_numpy(float), sm.add_constant(data.drop(columns="y").to_numpy())
-    return seconds(lambda: sm.Logit(y, x).fit(disp=False), 5)
+    return lambda: sm.Logit(y, x).fit(disp=False)
 
 
 def peak_bytes(work: Callable[[], Any]) -> int:

@@ -22,7 +22,8 @@ from measure import (
     extra_import_seconds,
     memory_pass_seconds,
     peak_bytes,
-    pooled_logit_seconds,
+    pooled_logit,
+    ratio,
     seconds,
 )
 from threadpoolctl import threadpool_limits
@@ -48,10 +49,8 @@ def panels(size: int, design: int = 1) -> list[pd.DataFrame]:
     return [simulate.design(design, 1, size, size, seed=seed).data for seed in SEEDS]
 
 
-def units(frames: list[pd.DataFrame], repeats: int = 3, **options: Any) -> float:
-    ratios = [
-        seconds(partial(fit, d, **options), repeats) / pooled_logit_seconds(d) for d in frames
-    ]
+def units(frames: list[pd.DataFrame], repeats: int = 5, **options: Any) -> float:
+    ratios = [ratio(partial(fit, d, **options), pooled_logit(d), repeats) for d in frames]
     return float(np.mean(ratios))
 
 
@@ -65,13 +64,14 @@ def core() -> Iterator[Row]:
     yield against("the same, 200 x 200", units(medium), 10, "units")
     yield against("rank given, 500 x 500", units(large, n_factors=2), 3, "units")
     ratios = [
-        seconds(partial(fit(data, n_factors=2).jackknife, disp=False))
-        / seconds(partial(fit, data, n_factors=2))
+        ratio(
+            partial(fit(data, n_factors=2).jackknife, disp=False), partial(fit, data, n_factors=2)
+        )
         for data in large
     ]
     yield against("jackknife, on top of that fit", float(np.mean(ratios)), 1.5, "times the fit")
     mixed = panels(200, design=2)
-    ratios = [seconds(partial(fit, d, IFEMixedLogit)) / seconds(partial(fit, d)) for d in mixed]
+    ratios = [ratio(partial(fit, d, IFEMixedLogit), partial(fit, d)) for d in mixed]
     name = "`IFEMixedLogit` default fit, 200 x 200"
     yield against(name, float(np.mean(ratios)), 6, "times `IFELogit`")
     yield against("`import ifepanel`", extra_import_seconds(), 0.2, "s more")
@@ -88,8 +88,8 @@ def scale() -> Iterator[Row]:
     data = simulate.panel(50_000, 1000, missing=0.96).data
     thin = partial(fit, data, n_factors=2)
     balanced = partial(fit, simulate.design(1, 1, 2000, 1000).data, n_factors=2)
-    name, ratio = "50,000 x 1,000, 4% observed, rank given", seconds(thin, 1) / seconds(balanced, 1)
-    yield against(name, ratio, 4, "times 2,000 x 1,000")
+    name = "50,000 x 1,000, 4% observed, rank given"
+    yield against(name, ratio(thin, balanced, 3), 4, "times 2,000 x 1,000")
     yield against("the same, memory", peak_bytes(thin) / len(data), 300, "bytes a row")
 
 
@@ -108,7 +108,7 @@ def peers() -> Iterator[Row]:
     ):
         own = "first_step" in options
         cost = units(
-            frames, 1 if own else 3, second_step="alternating" if own else "newton", **options
+            frames, 1 if own else 5, second_step="alternating" if own else "newton", **options
         )
         yield name, f"{cost:,.0f} units", "", None
     yield "R's gnm, rank given, 100 x 100", gnm_cost(logit[0]), "", None
@@ -124,7 +124,7 @@ def gnm_cost(data: pd.DataFrame) -> str:
     if done.returncode:
         return "gnm is not installed, or failed"
     elapsed, converged = done.stdout.split()[-2:]
-    cost = f"{float(elapsed) / pooled_logit_seconds(data):,.0f} units"
+    cost = f"{float(elapsed) / seconds(pooled_logit(data), 5):,.0f} units"
     return cost if converged == "TRUE" else f"{cost}, not converged"
 
 

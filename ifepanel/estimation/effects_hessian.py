@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from ifepanel._typing import Array, Matrix
-from ifepanel.estimation.layout import Layout
+from ifepanel.estimation.layout import Layout, times
 from ifepanel.estimation.point import Point
 
 _WIDE = 30  # beyond this many column pairs it is cheaper to pass through the cells
@@ -41,7 +41,23 @@ def invert_blocks(blocks: Array) -> Array:
     if not blocks.size:
         return blocks
     guard = _JITTER * diagonal + 1e-18 * diagonal.mean(axis=0) + 1e-150
-    return np.linalg.inv(blocks + guard[:, :, None] * np.eye(width))
+    # Gauss-Jordan on all blocks at once: LAPACK's call for each costs more than its arithmetic.
+    work = _labels_last(blocks + guard[:, :, None] * np.eye(width))
+    for j in range(width):
+        pivot, column = work[j, j].copy(), work[:, j].copy()
+        work[:, j], work[j, j], column[j] = 0, 1, 0
+        work[j] /= pivot
+        work -= column[:, None] * work[j]
+    return np.moveaxis(work, -1, 0)
+
+
+def _labels_last(blocks: Array) -> Array:
+    return np.ascontiguousarray(np.moveaxis(blocks, 0, -1))
+
+
+def _apply(blocks: Array, vectors: Array) -> Array:
+    """Multiply vectors (k, n, b) by blocks (a, b, n); einsum is fast with the long axis last."""
+    return np.einsum("abn,kbn->kan", blocks, vectors.swapaxes(1, 2).copy()).swapaxes(1, 2)
 
 
 class EffectsHessian:
@@ -88,17 +104,20 @@ class EffectsHessian:
         if self._metric is not None:
             positive = gram_blocks(self.layout.matrix(self._metric), self.point)
             blocks = add_ridge(positive, self.point.rank, self.ridge)
-        return [invert_blocks(side) for side in blocks]
+        return [_labels_last(invert_blocks(side)) for side in blocks]
+
+    @cached_property
+    def _diagonal(self) -> list[Array]:
+        return [_labels_last(side) for side in self.blocks]
 
     def precondition(self, vectors: Array) -> Array:
         sides = zip(self._inverses, self.point.split_effects(vectors), strict=True)
-        return join(*(np.einsum("nab,knb->kna", inverse, part) for inverse, part in sides))
+        return join(*(_apply(inverse, part) for inverse, part in sides))
 
     def multiply(self, vectors: Array) -> Array:
         point, r = self.point, self.point.rank
         by_entity, by_period = point.split_effects(vectors)
-        left = np.einsum("nab,knb->kna", self.blocks[0], by_entity)
-        right = np.einsum("nab,knb->kna", self.blocks[1], by_period)
+        left, right = map(_apply, self._diagonal, (by_entity, by_period))
         periods, entities = point.period_design, point.entity_design
         pairs = periods.shape[1] * entities.shape[1]
         if pairs > _WIDE:
@@ -110,8 +129,8 @@ class EffectsHessian:
             right += _couple(self._weights.T, entities, by_entity, periods)
         if r and self._scores is not None:
             for k in range(len(vectors)):
-                left[k, :, :r] += self._scores @ by_period[k, :, :r].astype(self._dtype)
-                right[k, :, :r] += self._scores.T @ by_entity[k, :, :r].astype(self._dtype)
+                left[k, :, :r] += times(self._scores, by_period[k, :, :r].astype(self._dtype))
+                right[k, :, :r] += times(self._scores.T, by_entity[k, :, :r].astype(self._dtype))
         return join(left, right)
 
     def _through_cells(self, left: Array, right: Array) -> Matrix:
@@ -122,13 +141,13 @@ def join(by_entity: Array, by_period: Array) -> Array:
     """Undo `Point.split_effects` on a stack."""
     k = len(by_entity)
     sizes = [side.shape[1] * side.shape[2] for side in (by_entity, by_period)]
-    return np.hstack([by_entity.reshape(k, sizes[0]), by_period.reshape(k, sizes[1])])
+    return np.concatenate([by_entity.reshape(k, sizes[0]), by_period.reshape(k, sizes[1])], axis=1)
 
 
 def _couple(weights: Matrix, design: Array, moves: Array, own: Array) -> Array:
     """Return Σ_t w_it design_t (own_i' move_t) for each move, in one pass over the weights."""
     k, t, b = moves.shape
-    products = np.einsum("ta,ktb->tkab", design, moves).reshape(t, -1).astype(weights.dtype)
-    return np.einsum(
-        "nkab,nb->kna", (weights @ products).astype(float).reshape(len(own), k, -1, b), own
-    )
+    products = design.T.copy()[:, None] * moves.swapaxes(1, 2).copy()[:, None]
+    sums = times(weights, products.reshape(-1, t).T.astype(weights.dtype))
+    sums = sums.T.astype(float, order="C").reshape(k, -1, b, len(own))
+    return np.einsum("kabn,bn->kan", sums, own.T.copy()).swapaxes(1, 2)

@@ -17,6 +17,7 @@ from ifepanel._typing import Array, Matrix
 
 BLOCK_CELLS = 32_768  # a block's temporaries stay in cache
 DENSE_SHARE = 0.3  # with fewer cells observed, a sparse matrix is faster and smaller
+_FEW_COLUMNS = 3
 
 
 class Block(NamedTuple):
@@ -109,11 +110,28 @@ class SparseLayout(Layout):
     """Few cells are observed: nothing of size N x T is ever formed."""
 
     def expand(self, left: Array, right: Array) -> Array:
-        return np.einsum("nk,nk->n", self.per_cell(left), right.take(self.period, axis=0))
+        return (self.per_cell(left) * right.take(self.period, axis=0)) @ np.ones(left.shape[1])
+
+    def sums(self, values: Array, by_period: Array, by_entity: Array) -> tuple[Array, Array]:
+        # Building a sparse matrix costs more than a block's product, so one serves every row.
+        matrix = self.matrix(values[0])
+        transposed, left, right = matrix.T, [], []
+        for row in values:
+            matrix.data = transposed.data = row
+            left.append(times(matrix, by_period))
+            right.append(times(transposed, by_entity))
+        return np.array(left), np.array(right)
 
     def matrix(self, values: Array) -> Matrix:
         pointers = self.starts.astype(self.period.dtype)
         return sparse.csr_array((values, self.period, pointers), self.shape)
+
+
+def times(matrix: Matrix, columns: Array) -> Array:
+    """Return `matrix @ columns`; SciPy's sparse product is faster on a few columns one by one."""
+    if isinstance(matrix, np.ndarray) or not 1 < columns.shape[1] <= _FEW_COLUMNS:
+        return matrix @ columns
+    return np.array([matrix @ column for column in columns.T]).T
 
 
 def make_layout(entity: Array, period: Array) -> Layout:

@@ -93,10 +93,10 @@ class Quadratic:
         k = self.point.n_common
         common, effects = vectors[:, :k], vectors[:, k:]
         top = common @ self.common + effects @ self.cross.T
-        return np.hstack([top, common @ self.cross + self.effects.multiply(effects)])
+        return np.concatenate([top, common @ self.cross + self.effects.multiply(effects)], axis=1)
 
     def precondition(self, vectors: Array) -> Array:
         k = self.point.n_common
         effects = vectors[:, k:]
         effects = 0 * effects if self.free == "theta" else self.effects.precondition(effects)
-        return np.hstack([vectors[:, :k] @ self._common_inverse, effects])
+        return np.concatenate([vectors[:, :k] @ self._common_inverse, effects], axis=1)

@@ -229,11 +229,13 @@ def about_lags(sample: Sample, options: Options, shift: Array) -> Iterator[Note]
         )
     spec, block = sample.panel.specification, sample.problem.layout.blocks[0]
     cells, when = sample.problem.cells.take(block.cells), sample.clock[block.layout.period]
-    follows = (np.diff(when) == 1) & (np.diff(block.layout.entity) == 0)
-    if options.lags or spec.outcome_lag or follows.sum() < 20 or np.ptp(cells.y[:-1][follows]) == 0:
+    follows = np.flatnonzero((np.diff(when) == 1) & (np.diff(block.layout.entity) == 0))
+    if options.lags or spec.outcome_lag or len(follows) < 20:
         return
-    for name, x in zip(spec.design.names, cells.x[:, 1:][:, follows], strict=True):
-        if np.ptp(x) > 0 and abs(np.corrcoef(x, cells.y[:-1][follows])[0, 1]) > 1 - 1e-6:
+    past, present = cells.y.take(follows), cells.x.take(follows + 1, axis=1)
+    past, present = past - past.mean(), present - present.mean(axis=1, keepdims=True)
+    for name, x in zip(spec.design.names, present, strict=True):
+        if (x @ past) ** 2 > (1 - 1e-6) * (x @ x) * (past @ past) and np.ptp(x) * np.ptp(past) > 0:
             yield _caution(f"{name!r} is the lagged outcome, but lags=0. Pass lags=1 or more.")
 
 
