@@ -1,4 +1,4 @@
-"""Threads, worker processes and progress bars."""
+"""Threads, memory, worker processes and progress bars."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
@@ -6,11 +6,24 @@ from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar
 
+import numpy as np
+
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 QUIET_SECONDS = 2.0
+_KEPT_BYTES = 30_000_000  # glibc learns from blocks of up to 32 MiB
 _active_bar: ContextVar[Any] = ContextVar("progress bar", default=None)
+
+
+@cache
+def keep_freed_memory() -> None:
+    """Teach glibc to reuse the temporaries of a pass, and not to fault each one in afresh.
+
+    It hands back to the system only blocks larger than any that it has seen freed. This one is
+    never touched, so it costs nothing; without it, a small fit can take twice as long.
+    """
+    np.empty(_KEPT_BYTES, np.uint8)
 
 
 @cache
@@ -57,6 +70,7 @@ def announce(stage: str) -> None:
 
 
 def _on_one_thread(task: Callable[[Item], Outcome], item: Item) -> Outcome:
+    keep_freed_memory()
     with one_blas_thread():
         return task(item)
 

@@ -5,6 +5,7 @@ import pytest
 from helpers import assert_recovers, assert_same_fit, build, data_for
 from numpy.testing import assert_allclose
 from scipy import special, stats
+from stargazer.stargazer import Stargazer
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning
 
 import ifepanel
@@ -51,6 +52,8 @@ def test_a_variance_at_zero_leaves_the_other_rows_intact(correlated):
     assert correlated or fit.params["sd(x2)"] == 0
     assert fit.converged and fit.t_test("x1 = 0").tvalue.item() == pytest.approx(fit.tvalues["x1"])
     assert np.isnan(fit.t_test(f"{boundary.idxmax()} = 0").pvalue)
+    starred = Stargazer([fit]).render_latex().splitlines()
+    assert "*" not in next(line for line in starred if boundary.idxmax() in line)
     assert np.isfinite(fit.wald_test_terms().table.loc["sd(x1)", "pvalue"])
     assert np.isfinite(fit.get_margeff().margeff_se).all()
 

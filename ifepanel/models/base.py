@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ifepanel._errors import check_choice, reject_unknown
-from ifepanel._runtime import one_blas_thread, progress
+from ifepanel._runtime import keep_freed_memory, one_blas_thread, progress
 from ifepanel._typing import Array
 from ifepanel.estimation.newton import MAXITER, TOL
 from ifepanel.estimation.options import Options
@@ -78,6 +78,7 @@ class IFEPanelModel(ModelCore):
             request = endog._replace(formula=formula)
         else:
             request = request_from_arrays(endog, exog, constant, (entity, time))
+        keep_freed_memory()
         panel = build_panel(
             request,
             self._outcome_kind(),

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
 from statsmodels.stats.contrast import WaldTestResults
@@ -112,6 +113,11 @@ class IFEResults(LikelihoodModelResults):
         # The covariance keeps zeros on a boundary, since one NaN would spoil every test.
         errors = np.sqrt(np.maximum(np.diag(self.cov_params()), 0))
         return np.where(self._on_boundary, np.nan, errors)
+
+    @property
+    def pvalues(self) -> Array:
+        # A row on a boundary rejects nothing, and stargazer would give a NaN three stars.
+        return np.where(self._on_boundary, 1.0, 2 * stats.norm.sf(np.abs(self.tvalues)))
 
     @property
     def singular_values(self) -> pd.Series:
