@@ -80,7 +80,7 @@ def core() -> Iterator[Row]:
 def scale() -> Iterator[Row]:
     small = np.mean([seconds(partial(fit, data)) / len(data) for data in panels(500)])
     data = simulate.design(1, 1, 5000, 2000).data
-    per_row = seconds(partial(fit, data), 1) / len(data)
+    per_row = seconds(partial(fit, data), 2) / len(data)
     yield against("5,000 x 2,000 default fit, time a row", per_row / small, 1.5, "times 500 x 500")
     yield against(
         "the same, memory", peak_bytes(partial(fit, data)) / len(data), 300, "bytes a row"

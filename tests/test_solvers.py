@@ -139,6 +139,16 @@ def test_layout_and_blocks_do_not_change_the_fit(name, share, block, monkeypatch
     )
 
 
+@pytest.mark.parametrize("width", [1, 2, 9, 10])
+@pytest.mark.parametrize("transposed", [False, True])
+def test_products_in_strips_equal_whole_ones(width, transposed):
+    rng = np.random.default_rng(0)
+    matrix = rng.normal(size=(1201, 900))
+    matrix = matrix.T if transposed else matrix
+    columns = rng.normal(size=(matrix.shape[1], width))
+    assert np.abs(layout.times(matrix, columns) - matrix @ columns).max() < 1e-10
+
+
 def test_the_best_start_wins_and_disagreement_is_reported():
     # With one factor too few, either of two equally strong factors makes an optimum.
     rng, (n, t) = np.random.default_rng(4), (40, 40)

@@ -22,7 +22,7 @@ def gram_blocks(matrix: Matrix, point: Point) -> tuple[Array, Array]:
 
     def side(cells: Matrix, design: Array) -> Array:
         width = design.shape[1]
-        return (cells @ outer_rows(design, design)).reshape(cells.shape[0], width, width)
+        return times(cells, outer_rows(design, design)).reshape(cells.shape[0], width, width)
 
     return side(matrix, point.period_design), side(matrix.T, point.entity_design)
 

@@ -17,7 +17,8 @@ from ifepanel._typing import Array, Matrix
 
 BLOCK_CELLS = 32_768  # a block's temporaries stay in cache
 DENSE_SHARE = 0.3  # with fewer cells observed, a sparse matrix is faster and smaller
-_FEW_COLUMNS = 3
+_CACHED_CELLS = 1_000_000
+_FEW_SPARSE_COLUMNS, _FEW_DENSE_COLUMNS = 3, 9
 
 
 class Block(NamedTuple):
@@ -128,10 +129,28 @@ class SparseLayout(Layout):
 
 
 def times(matrix: Matrix, columns: Array) -> Array:
-    """Return `matrix @ columns`; SciPy's sparse product is faster on a few columns one by one."""
-    if isinstance(matrix, np.ndarray) or not 1 < columns.shape[1] <= _FEW_COLUMNS:
-        return matrix @ columns
-    return np.array([matrix @ column for column in columns.T]).T
+    """Return `matrix @ columns`, in the way that is fastest for a few columns."""
+    width = columns.shape[1]
+    if isinstance(matrix, np.ndarray):
+        if matrix.size > _CACHED_CELLS and 1 < width <= _FEW_DENSE_COLUMNS:
+            return _times_in_strips(matrix, columns)
+    elif 1 < width <= _FEW_SPARSE_COLUMNS:
+        return np.array([matrix @ column for column in columns.T]).T
+    return matrix @ columns
+
+
+def _times_in_strips(matrix: Array, columns: Array) -> Array:
+    """BLAS first copies a large matrix, which costs more than a narrow product with it."""
+    stored = matrix if matrix.flags.c_contiguous else matrix.T
+    height = max(16, BLOCK_CELLS // stored.shape[1])
+    strips = [slice(first, first + height) for first in range(0, len(stored), height)]
+    if stored is matrix:
+        columns = np.asfortranarray(columns)
+        return np.concatenate([stored[strip] @ columns for strip in strips])
+    total = np.zeros((columns.shape[1], len(matrix)), np.result_type(matrix, columns))
+    for strip in strips:
+        total += columns[strip].T @ stored[strip]
+    return total.T
 
 
 def make_layout(entity: Array, period: Array) -> Layout:
