@@ -10,6 +10,7 @@ from statsmodels.tools import sm_exceptions as sme
 
 from ifepanel import IFELogit, IFEMixedLogit, IFEQuantReg, simulate
 from ifepanel.estimation import first_step
+from ifepanel.estimation.newton import minimise
 from ifepanel.inference import jackknife, projection
 from ifepanel.panel import memory
 
@@ -302,3 +303,28 @@ def test_other_doubts(binary):
 def test_a_sound_fit_has_no_warnings():
     data, truth = simulate.design()
     assert IFELogit.from_formula(truth.formula, data).fit().warnings == []
+
+
+def test_a_quantile_needs_a_continuous_outcome():
+    data = data_for("IFEQuantReg")
+    low, high = data["y"].quantile([0.2, 0.7])
+    for outcome, q in (data["y"].clip(high), 0.5), (data["y"] > high, 0.9):
+        with pytest.raises(ValueError, match="needs a continuous outcome"):
+            build("IFEQuantReg", data.assign(y=outcome), q=q).fit()
+    with pytest.warns(sme.EstimationWarning, match="One value of the outcome fills 20%"):
+        build("IFEQuantReg", data.assign(y=data["y"].clip(low))).fit(n_factors=1)
+
+
+def test_unequal_weights_shorten_a_panel():
+    data = data_for("IFELinear")
+    weights = np.where((entity_of(data) + time_of(data)) % 9, 1, 41)
+    worth = (32 + 4 * 41) ** 2 / (32 + 4 * 41**2)
+    with pytest.warns(sme.EstimationWarning, match=f"entity has {worth:.1f} rows' worth of weight"):
+        build("IFELinear", data, weights=weights).fit(n_factors=1)
+
+
+@pytest.mark.parametrize("level", [300.0, 650.0])
+def test_a_step_that_overflows_is_no_convergence_and_no_crash(level):
+    problem = build("IFEPoisson", data_for("IFEPoisson"))._data().problem.with_ridge(0.1)
+    start = problem.origin().with_factors(np.ones((50, 1)), np.ones((36, 1)))
+    assert not minimise(problem, replace(start, constant=np.array([level]))).converged

@@ -5,9 +5,10 @@ import pytest
 import statsmodels.api as sm
 from helpers import assert_recovers, build, data_for
 from numpy.testing import assert_allclose
+from scipy import signal
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
-from ifepanel import IFELogit, simulate
+from ifepanel import GeneralLoss, IFELogit, simulate
 from ifepanel.estimation.newton import minimise
 from ifepanel.estimation.omission import find_omission
 from ifepanel.estimation.quadratic import Quadratic
@@ -142,3 +143,45 @@ def test_the_omission_test_is_least_squares_with_the_common_part_added():
 def test_serial_correlation_is_no_omitted_factor(seed):
     data = data_for("IFELinear", 100, 60, error_ar=0.7, x_ar=0.95, x_sd=0.3, seed=seed)
     assert not any("omitted" in text for text in build("IFELinear", data).fit().warnings)
+
+
+@pytest.mark.parametrize("seed", [3, *range(8, 15)])
+def test_huge_counts_mislead_neither_the_rank_nor_the_starts_nor_the_ridge(seed):
+    rng = np.random.default_rng(seed)
+    pi = (rng.normal(size=(60, 2)) @ rng.normal(size=(40, 2)).T).ravel()
+    data = data_for("IFELinear", 60, 40).assign(x=rng.normal(size=2400) + 0.5 * pi)
+    data["y"] = rng.poisson(np.exp(0.5 * data["x"] + pi))
+    model = build("IFEPoisson", data, "y ~ x")
+    fit = model.fit()
+    assert fit.converged and fit.n_factors >= 2
+    usual, slight = (model.fit(n_factors=2, ridge=ridge) for ridge in ("auto", 0.1))
+    assert abs(usual.params["x"] - slight.params["x"]) < 0.2 * slight.bse["x"]
+    assert all(abs(own.params["x"] - 0.5) < 3.5 * own.bse["x"] for own in (fit, usual))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_general_loss_finds_a_factor_behind_its_regressors(seed):
+    class Squares(GeneralLoss):
+        likelihood = True
+
+        def names(self, regressors):
+            return list(regressors)
+
+        def value(self, y, x, theta, pi):
+            return 0.5 * (y - x @ theta - pi) ** 2
+
+    rng = np.random.default_rng(seed)
+    common = np.outer(rng.normal(size=150), rng.normal(size=100)).ravel()
+    data = data_for("IFELinear", 150, 100).assign(x1=common + 0.5 * rng.normal(size=15_000))
+    data["y"] = data["x1"] + 0.5 * common + rng.normal(size=15_000)
+    fit = build("IFEModel", data, "y ~ x1", loss=Squares()).fit()
+    assert fit.n_factors == 1
+    assert abs(fit.params["x1"] - 1) < 3.5 * fit.bse["x1"]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_persistent_outcome_is_no_factor(seed):
+    rng = np.random.default_rng(seed)
+    y = signal.lfilter([1], [1, -0.8], rng.normal(size=(200, 1)) + rng.normal(size=(200, 60)))
+    data = data_for("IFELinear", 200, 30).assign(y=y[:, 30:].ravel())
+    assert build("IFELinear", data, "y ~ lag(y) + EntityEffects").fit().n_factors == 0

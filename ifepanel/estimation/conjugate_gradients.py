@@ -50,11 +50,11 @@ def trust_region_step(operator: Operator, gradient: Array, radius: float, tol: f
     target = tol**2 * size
     step_norm, overlap, direction_norm, decrease = 0.0, 0.0, size, 0.0
     for _ in range(50 + min(2 * len(gradient), 500)):
-        if size <= target:
+        if not target < size < np.inf:
             break
         product = operator.multiply(direction[None])[0]
         curvature = float(direction @ product)
-        room = np.sqrt(overlap**2 + direction_norm * max(radius**2 - step_norm, 0.0))
+        room = np.sqrt(overlap * overlap + direction_norm * max(radius * radius - step_norm, 0.0))
         to_edge = (room - overlap) / direction_norm
         if curvature * to_edge <= size:
             decrease += to_edge * size - 0.5 * to_edge**2 * curvature
@@ -68,6 +68,6 @@ def trust_region_step(operator: Operator, gradient: Array, radius: float, tol: f
         reached = float(residual @ smoothed)
         ratio, size = reached / size, reached
         overlap = ratio * (overlap + length * direction_norm)
-        direction_norm = size + ratio**2 * direction_norm
+        direction_norm = size + ratio * ratio * direction_norm
         direction = smoothed + ratio * direction
     return Step(step, float(np.sqrt(step_norm)), decrease, True)

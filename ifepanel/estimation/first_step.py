@@ -23,12 +23,14 @@ _SVT_SHARE = 0.7  # the paper's threshold needs a penalty that leaves the factor
 _SETTLED = 0.2
 _MOST_GROWTH = 4.0
 _ROUNDS = 25
+_BULK = 0.95
 
 
 class Sizes(NamedTuple):
     """What the scores and the curvature look like at a fit."""
 
     score: float  # root mean square
+    typical_score: float  # the same, unless a few cells make up most of it
     curvature: float  # mean
     noise: float  # the operator norm that the scores would have without common movement
 
@@ -146,5 +148,9 @@ def _measure(model: Quadratic) -> Sizes:
     rows, columns = squares.sum(axis=1), squares.sum(axis=0)
     bulk = np.sqrt(rows.mean()) + np.sqrt(columns.mean())
     noise = max(bulk, np.sqrt(rows.max()), np.sqrt(columns.max()))
-    score = np.sqrt(rows.sum() / len(model.score))
-    return Sizes(float(score), float(model.metric.mean()), float(noise))
+    score = typical = float(np.sqrt(rows.sum() / len(model.score)))
+    if model.problem.loss.outcome != "binary":
+        size = np.abs(model.score)
+        capped = np.minimum(size, np.quantile(size, _BULK))
+        typical = min(score, 2 * float(np.sqrt(np.mean(capped**2))) or score)
+    return Sizes(score, typical, float(model.metric.mean()), float(noise))

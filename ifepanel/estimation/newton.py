@@ -76,11 +76,14 @@ def minimise(
     for iteration in range(1, maxiter + 1):
         tick()
         point, value = model.point, model.value
-        unit = max(model.dispersion, floor / TOL)
-        slope = float(model.gradient @ model.precondition(model.gradient[None])[0])
-        radius = radius or max(3 * np.sqrt(slope), np.sqrt(unit * len(model.gradient)))
-        accuracy = float(np.clip(0.3 * (slope / unit / len(model.gradient)) ** 0.25, 0.005, 0.2))
-        step = trust_region_step(model, model.gradient, radius, accuracy)
+        with np.errstate(all="ignore"):
+            unit, size = max(model.dispersion, floor / TOL), len(model.gradient)
+            slope = float(model.gradient @ model.precondition(model.gradient[None])[0])
+            radius = radius or max(3 * np.sqrt(slope), np.sqrt(unit * size))
+            accuracy = float(np.clip(0.3 * np.power(slope / unit / size, 0.25), 0.005, 0.2))
+            step = trust_region_step(model, model.gradient, radius, accuracy)
+            if not np.isfinite(unit + slope + step.decrease + step.vector.sum()):
+                return Solution(point, value, "stalled", iteration, np.inf)
         remaining, noise = step.decrease / unit, _ROUNDING * abs(value)
         if step.decrease <= max(tol * unit, noise) and (step.interior or slope <= tol * unit):
             exact = verify or tol <= _TIGHT

@@ -1,5 +1,6 @@
 """The default rank rule: add factors while the scores move together more than by chance."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from ifepanel.estimation.point import Point
 from ifepanel.estimation.problem import Problem
 from ifepanel.estimation.quadratic import Quadratic
 from ifepanel.estimation.spectrum import add_factors, descent_directions, leading_singular
-from ifepanel.estimation.whitening import is_efficient, whitened_scores
+from ifepanel.estimation.whitening import is_efficient, is_lopsided, whitened_scores
 
 STANDARD_DEVIATIONS = 4.0
 _OBVIOUS = 1.5  # times the largest of the first copies
@@ -44,13 +45,14 @@ def rough_tolerance(problem: Problem) -> float:
 
 
 def choose_by_parallel_analysis(
-    problem: Problem, base: Point, max_factors: int, rng: np.random.Generator
+    problem: Problem, base: Point, max_factors: int, rng: np.random.Generator, *, dynamic: bool
 ) -> RankChoice:
+    """Choose the rank. A `dynamic` model gets no second look: other slopes would be biased."""
     rows, model = [], Quadratic(problem, base)
     for rank in range(max_factors + 1):
         announce(f"rank {rank}")
         look = _look_for_a_factor(model, rng)
-        if look.wider is None:
+        if look.wider is None and not dynamic:
             look = _look_behind_the_regressors(model, rng) or look
         rows.append((rank, look.statistic, look.null_mean, look.threshold))
         if look.wider is None or rank == max_factors:
@@ -85,17 +87,25 @@ def _look_for_a_factor(model: Quadratic, rng: np.random.Generator) -> _Look:
 
 def _look_behind_the_regressors(model: Quadratic, rng: np.random.Generator) -> _Look | None:
     """If the slopes seem to have taken up a factor, look again at slopes that are free of it."""
+    problem = model.problem
+    for theta in _other_slopes(model):
+        refit = _rough_fit(problem, replace(model.point, theta=theta), "effects")
+        look = _look_for_a_factor(refit.model(problem), rng) if refit.converged else None
+        if look is not None and look.wider is not None:
+            return look._replace(wider=_rough_fit(problem, look.wider, "effects").point)
+    return None
+
+
+def _other_slopes(model: Quadratic) -> Iterator[Array]:
     problem, point = model.problem, model.point
-    omission = find_omission(model)
-    if omission is None:
-        return None
-    theta = point.theta.copy()
-    theta[: len(omission.shift)] += omission.shift
-    refit = _rough_fit(problem, replace(point, theta=theta), "effects")
-    look = _look_for_a_factor(refit.model(problem), rng) if refit.converged else None
-    if look is None or look.wider is None:
-        return None
-    return look._replace(wider=_rough_fit(problem, look.wider, "effects").point)
+    if omission := find_omission(model):
+        yield point.theta + np.pad(omission.shift, (0, len(point.theta) - len(omission.shift)))
+    # That test needs slopes on an index, and a few huge counts or weights can drown it.
+    if point.theta.size and (not problem.loss.has_index or is_lopsided(model)):
+        blank = problem.origin().with_factors(point.loadings, point.factors)
+        if (refit := _rough_fit(problem, blank, "effects")).converged:
+            model = refit.model(problem)
+            yield _rough_fit(problem, add_factors(model, *descent_directions(model, 2))).point.theta
 
 
 def _chance_level(

@@ -31,7 +31,7 @@ class Prepared(NamedTuple):
 def prepare(problem: Problem, options: Options) -> Prepared:
     first = run_first_step(problem, options)
     loss = first.problem.loss
-    automatic = loss.ridge_scale * (1.0 if loss.outcome == "binary" else first.sizes.score)
+    automatic = loss.ridge_scale * (1.0 if loss.outcome == "binary" else first.sizes.typical_score)
     problem = first.problem.with_ridge(automatic if options.ridge == "auto" else options.ridge)
     if options.n_factors != "auto":
         return Prepared(problem, first, RankChoice(int(options.n_factors), {}))
@@ -39,7 +39,9 @@ def prepare(problem: Problem, options: Options) -> Prepared:
     if options.rank_method == "parallel":
         # The search has its own ridge, so the rank does not depend on the user's.
         searched, rng = problem.with_ridge(automatic), np.random.default_rng(options.seed)
-        choice = choose_by_parallel_analysis(searched, first.base, most, rng)
+        choice = choose_by_parallel_analysis(
+            searched, first.base, most, rng, dynamic=options.lags > 0
+        )
     elif options.rank_method == "ic":
         choice, first = choose_by_criterion(first, options, most)
     elif options.rank_method == "svt":

@@ -16,6 +16,7 @@ from ifepanel.estimation.problem import Problem
 from ifepanel.estimation.quadratic import Quadratic
 from ifepanel.estimation.spectrum import leading_singular, scaled_scores
 from ifepanel.estimation.starts import Starts, extra_start_names
+from ifepanel.estimation.whitening import is_lopsided
 
 SAME_OPTIMUM = 0.05  # log-likelihood
 _SEARCH_TOL = 1e-4
@@ -100,12 +101,14 @@ def _descend(starts: Starts, maxiter: int, name: str) -> Solution:
 def _is_clear(model: Quadratic) -> bool:
     """Tell whether no other optimum is plausible.
 
-    A rival needs either a direction left in the scores that could replace the weakest factor, or
-    a regressor so close to low rank that a factor could stand in for it.
+    A rival needs a direction left in the scores that could replace the weakest factor, a regressor
+    so close to low rank that a factor could stand in for it, or a few cells that could capture one.
     """
     point, layout = model.point, model.problem.layout
     if point.rank == 0:
         return True
+    if model.problem.loss.convex and is_lopsided(model):
+        return False
     scores, by_entity, by_period = scaled_scores(model)
     rival = leading_singular(layout.matrix(scores), 1).values[0]
     scaled = np.linalg.qr(point.loadings / by_entity)[1] @ (point.factors / by_period).T

@@ -9,11 +9,20 @@ from ifepanel.estimation.quadratic import Quadratic
 from ifepanel.estimation.spectrum import SCALING_SWEEPS, equalising_scales, scaled
 
 _REALISED_SHARE = 0.7  # below one, so that a factor's own signal seldom lowers a scale
+_LOPSIDED = 0.5  # the effective share of the cells, when they are weighed by curvature
 
 
 def is_efficient(problem: Problem) -> bool:
     """Tell whether the fit weighs each cell by the inverse of its variance."""
     return problem.loss.likelihood and problem.cells.weights is None
+
+
+def is_lopsided(model: Quadratic) -> bool:
+    """Tell whether a few cells, such as huge counts or weights, carry more than is their due."""
+    if is_efficient(model.problem):
+        return False
+    metric = model.metric
+    return bool(metric.sum() ** 2 < _LOPSIDED * len(metric) * (metric @ metric))
 
 
 def whitened_scores(model: Quadratic) -> tuple[Array, Array, Array]:

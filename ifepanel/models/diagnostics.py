@@ -10,6 +10,7 @@ from ifepanel.estimation.newton import Solution
 from ifepanel.estimation.omission import Omission
 from ifepanel.estimation.options import Options
 from ifepanel.estimation.pipeline import Prepared
+from ifepanel.estimation.problem import Problem
 from ifepanel.estimation.second_step import SAME_OPTIMUM, SecondStep
 from ifepanel.inference.bias import further_lags
 from ifepanel.inference.covariance import CovarianceRule
@@ -126,13 +127,14 @@ def about_size(projection: Projection) -> Iterator[Note]:
     y, (n, t) = problem.cells.y, problem.layout.shape
     events = {"binary": min(y.sum(), len(y) - y.sum()), "real": np.inf, "nonnegative": np.inf}
     sides = ("T", "entity", n, point.period_design), ("N", "period", t, point.entity_design)
-    for side, what, count, design in sides:
+    unit = "rows" if problem.cells.weights is None else "rows' worth of weight"
+    for (side, what, count, design), rows in zip(sides, _mean_rows(problem), strict=True):
         own = design.shape[1]
-        if len(y) < _ROWS_A_PARAMETER * own * count:
+        if rows < _ROWS_A_PARAMETER * own:
             yield _caution(
-                f"{side} is too small for the asymptotics: the average {what} has "
-                f"{len(y) / count:.1f} rows for {own} effects of its own. Bias may remain, and "
-                "intervals may be too short."
+                f"{side} is too small for the asymptotics: the average {what} has {rows:.1f} "
+                f"{unit} for {own} effects of its own. Bias may remain, and intervals may be too "
+                "short."
             )
         elif point.rank and events[problem.loss.outcome] < _EVENTS_A_PARAMETER * own * count:
             yield _caution(
@@ -140,6 +142,15 @@ def about_size(projection: Projection) -> Iterator[Note]:
                 f"{events['binary'] / count:.1f} events for {own} effects of its own. Bias may "
                 "remain, and intervals may be too short."
             )
+
+
+def _mean_rows(problem: Problem) -> list[float]:
+    """Return the mean rows of an entity and of a period; with weights, Kish's (Σw)² / Σw²."""
+    layout, weights = problem.layout, problem.cells.weights
+    if weights is None:
+        return [layout.size / count for count in layout.shape]
+    plain, squared = layout.matrix(weights), layout.matrix(weights**2)
+    return [float(np.mean(plain.sum(axis=k) ** 2 / squared.sum(axis=k))) for k in (1, 0)]
 
 
 def about_information(projection: Projection, singular: bool) -> Iterator[Note]:

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from ifepanel._errors import check_number
 from ifepanel.losses.base import Loss
 from ifepanel.losses.linear import LinearLoss
@@ -10,9 +12,12 @@ from ifepanel.losses.poisson import PoissonLoss
 from ifepanel.losses.probit import ProbitLoss
 from ifepanel.losses.quantile import QuantileLoss, robust_spread
 from ifepanel.models.base import IFEPanelModel
+from ifepanel.models.sample import Sample
 from ifepanel.panel.panel import Panel
-from ifepanel.results.record import Record
+from ifepanel.results.record import Note, Record
 from ifepanel.results.special import IFELogitResults
+
+_MANY_TIES, _MOSTLY_TIED = 0.1, 0.5  # shares of the rows
 
 
 class IFELogit(IFEPanelModel):
@@ -114,6 +119,26 @@ class IFEQuantReg(IFEPanelModel):
         q, target = self._settings["q"], self._settings["bandwidth"]
         wide = 1.0 if panel is None else 2 * robust_spread(panel.y)
         return QuantileLoss(q, target, max(wide, target or 0))
+
+    def _check(self, sample: Sample) -> None:
+        super()._check(sample)
+        y, q = sample.problem.cells.y, self._settings["q"]
+        tied = np.mean(y == np.quantile(y, q, method="lower"))
+        if self._settings["bandwidth"] is None and (tied > _MOSTLY_TIED or len(np.unique(y)) < 3):
+            raise ValueError(
+                f"Quantile regression needs a continuous outcome, but {tied:.0%} of the rows equal "
+                f"its {q:g} quantile. Use IFELogit for a binary outcome, IFEPoisson for counts, "
+                "or another quantile."
+            )
+
+    def _cautions(self, record: Record) -> list[Note]:
+        y = self._data().problem.cells.y
+        tied = np.unique(y, return_counts=True)[1].max() / len(y)
+        text = (
+            f"One value of the outcome fills {tied:.0%} of the rows. The standard errors and the "
+            "choice of rank assume a continuous outcome. For counts, use IFEPoisson."
+        )
+        return [Note("EstimationWarning", text)] if tied > _MANY_TIES else []
 
     def _remarks(self, record: Record) -> list[str]:
         return [f"Quantile {self._settings['q']:g}, bandwidth {record.tuning['bandwidth']:.3g}."]

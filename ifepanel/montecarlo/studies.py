@@ -69,6 +69,7 @@ def hard() -> list[Study]:
         Study("The same, as additive effects", _AS_FACTORS, model_options=_BOTH),
         Study("Slopes absorb the effects", _ABSORBED),
         Study("Slopes absorb the effects, 500 x 250", _ABSORBED | _size(500, 250)),
+        Study("Poisson, huge counts", _COUNTS | {"strength": 1.0}, "IFEPoisson"),
     ]
 
 
