@@ -1,5 +1,7 @@
 """The solvers against optimality conditions, dense algebra and each other."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from helpers import MODELS, assert_same_fit, build, central_difference, data_for
@@ -163,3 +165,25 @@ def test_the_best_start_wins_and_disagreement_is_reported():
     assert starts["objective"].max() > 1.5 * starts["objective"].min()
     assert many.mle_retvals["fopt"] == pytest.approx(starts["objective"].min())
     assert "starts disagree" in many.summary().as_text()
+
+
+@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("size", [30.0, 1e30])
+def test_an_absurd_start_reaches_the_usual_optimum(name, size):
+    model = build(name, data_for(name))
+    usual = model.fit(n_factors=1)
+    far = model.fit(n_factors=1, start_params=np.full(len(usual.params), size))
+    assert_same_fit(far, usual, rtol=1e-3)
+
+
+@pytest.mark.parametrize("shortfall", [3.0, 6.0, 12.0])
+def test_a_rough_fit_never_ends_above_its_start(shortfall):
+    # One huge count inflates the dispersion, beside which a wild Newton step looks idle.
+    data = data_for("IFEPoisson")
+    data.iloc[7, data.columns.get_loc("y")] = 10**7
+    problem = build("IFEPoisson", data)._sample.problem
+    start = problem.origin()
+    start = replace(start, constant=start.constant - shortfall)
+    found = minimise(problem, start, tol=1.0, free="effects")
+    assert 0 < found.objective <= problem.objective(start)
+    assert problem.objective(found.point) <= problem.objective(start)

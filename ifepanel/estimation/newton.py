@@ -92,7 +92,8 @@ def minimise(
             far_out = exact and not problem.ridge and _is_far_out(problem, final)
             if far_out or (idle >= _IDLE_STEPS and moved > _RUNNING):
                 return Solution(point, value, "diverged", iteration, remaining)
-            if moved <= _AT_REST or idle >= 2 * _IDLE_STEPS:
+            at_rest = moved <= _AT_REST or idle >= 2 * _IDLE_STEPS
+            if at_rest and (exact or not _overshoots(problem, final, value + noise)):
                 value -= step.decrease * step.interior
                 return Solution(final, value, "converged", iteration, remaining, model)
         del model
@@ -159,6 +160,14 @@ def _final_point(problem: Problem, before: Point, step: Step, exact: bool) -> tu
         return after.balanced(), 0.0
     moved = max(_largest_move(problem, before, after), *np.abs(after.theta - before.theta), 0)
     return after.balanced(), moved / problem.loss.step_limit
+
+
+def _overshoots(problem: Problem, point: Point, ceiling: float) -> bool:
+    """Far from the optimum the dispersion is inflated, and a leap can seem to gain nothing."""
+    if problem.loss.likelihood or np.isinf(problem.loss.step_limit):
+        return False
+    with np.errstate(all="ignore"):
+        return not problem.objective(point) <= ceiling
 
 
 def _largest_move(problem: Problem, before: Point, after: Point) -> float:

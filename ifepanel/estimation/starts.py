@@ -14,6 +14,7 @@ from ifepanel.estimation.spectrum import add_factors, descent_directions
 
 _EXTRA = ("rank path", "factors first", "additive effects", "one factor more")
 _RANDOM_POOL = 4
+_FAR = 1e6
 
 
 def extra_start_names(count: int) -> list[str]:
@@ -34,7 +35,7 @@ class Starts:
         if name == "first step":
             return self._grow(self.first_step.keeping(slice(self.rank)), self.rank)
         if name == "start_params" and self.given is not None:
-            start = replace(self.first_step.keeping(slice(self.rank)), theta=self.given)
+            start = self._within_reach(self.first_step.keeping(slice(self.rank)), self.given)
             return self._rough(self._grow(start, self.rank, "effects"), "effects")
         if name == "rank path":
             return self.rank_path or self._grow(self.base, self.rank)
@@ -50,6 +51,17 @@ class Starts:
                 slice(self.rank)
             )
         return self._random(np.random.default_rng([self.seed, int(name.split()[1])]))
+
+    def _within_reach(self, point: Point, theta: Array) -> Point:
+        """Give `point` this θ, drawn back while the loss there is vast or has no curvature."""
+        own, move = Quadratic(self.problem, point), theta - point.theta
+        ceiling = own.value + _FAR * own.dispersion * self.problem.layout.size
+        while 1 < np.abs(move).max(initial=0) < np.inf:
+            trial = Quadratic(self.problem, replace(point, theta=point.theta + move))
+            if trial.value <= ceiling and _FAR * trial.metric.sum() >= own.metric.sum():
+                break
+            move /= 4
+        return replace(point, theta=point.theta + move)
 
     def _rough(self, point: Point, free: str = "all", problem: Problem | None = None) -> Point:
         tol = rough_tolerance(self.problem)

@@ -173,7 +173,8 @@ class IFEPanelModel(ModelCore):
         n_starts : int or "auto"
             Starts of the second step. "auto" uses one where no rival optimum is plausible.
         start_params : array or Series, optional
-            The parameters of the first start.
+            The parameters of the first start. Values at which the loss is vast or flat are drawn
+            towards the first step.
         maxiter, tol : int, float
             The second step stops when a Newton step would gain less than `tol` in log-likelihood.
         seed : int

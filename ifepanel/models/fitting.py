@@ -38,7 +38,7 @@ def fit_record(
     second = finish(prepared, options, given)
     solution, point = second.solution, second.solution.point
     if not np.isfinite(solution.objective):
-        raise ValueError("The loss is not finite at the start. Check the offset and start_params.")
+        raise ValueError("The loss is not finite at the start. Check the offset.")
     announce("inference")
     projection = Projection(problem, point)
     if loss.has_index:
