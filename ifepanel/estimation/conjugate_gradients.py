@@ -54,6 +54,7 @@ def trust_region_step(operator: Operator, gradient: Array, radius: float, tol: f
             break
         product = operator.multiply(direction[None])[0]
         curvature = float(direction @ product)
+        # Products, since a Python float raises where its power overflows.
         room = np.sqrt(overlap * overlap + direction_norm * max(radius * radius - step_norm, 0.0))
         to_edge = (room - overlap) / direction_norm
         if curvature * to_edge <= size:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ifepanel._runtime import announce
+from ifepanel._typing import Array
 from ifepanel.estimation.admm import solve_by_admm
 from ifepanel.estimation.mm import solve_by_mm
 from ifepanel.estimation.newton import Solution, minimise
@@ -30,7 +31,7 @@ class Sizes(NamedTuple):
     """What the scores and the curvature look like at a fit."""
 
     score: float  # root mean square
-    typical_score: float  # the same, unless a few cells make up most of it
+    ridge_unit: float  # what the loss's `ridge_scale` multiplies
     curvature: float  # mean
     noise: float  # the operator norm that the scores would have without common movement
 
@@ -140,17 +141,32 @@ def _at_noise_level(first: FirstStep, most_factors: int) -> FirstStep:
 
 def _has_outgrown(noise: float, model: Quadratic) -> bool:
     """Scores grow as the fit improves if θ holds a scale, and would then pull in all the noise."""
-    return model.point.rank > 0 and _measure(model).noise > (1 + _SETTLED) * noise
+    return model.point.rank > 0 and _noise(*_squared_scores(model)) > (1 + _SETTLED) * noise
 
 
 def _measure(model: Quadratic) -> Sizes:
+    rows, columns = _squared_scores(model)
+    score = float(np.sqrt(rows.sum() / len(model.score)))
+    return Sizes(
+        score, _ridge_unit(model, score), float(model.metric.mean()), _noise(rows, columns)
+    )
+
+
+def _squared_scores(model: Quadratic) -> tuple[Array, Array]:
+    """Return their sums by entity and by period."""
     squares = model.problem.layout.matrix(model.score**2)
-    rows, columns = squares.sum(axis=1), squares.sum(axis=0)
+    return squares.sum(axis=1), squares.sum(axis=0)
+
+
+def _noise(rows: Array, columns: Array) -> float:
     bulk = np.sqrt(rows.mean()) + np.sqrt(columns.mean())
-    noise = max(bulk, np.sqrt(rows.max()), np.sqrt(columns.max()))
-    score = typical = float(np.sqrt(rows.sum() / len(model.score)))
-    if model.problem.loss.outcome != "binary":
-        size = np.abs(model.score)
-        capped = np.minimum(size, np.quantile(size, _BULK))
-        typical = min(score, 2 * float(np.sqrt(np.mean(capped**2))) or score)
-    return Sizes(score, typical, float(model.metric.mean()), float(noise))
+    return float(max(bulk, np.sqrt(rows.max()), np.sqrt(columns.max())))
+
+
+def _ridge_unit(model: Quadratic, score: float) -> float:
+    """Return `score`, lowered if a few cells make up most of it. A binary outcome has no units."""
+    if model.problem.loss.outcome == "binary":
+        return 1.0
+    size = np.abs(model.score)
+    capped = np.minimum(size, np.quantile(size, _BULK))
+    return min(score, 2 * float(np.sqrt(np.mean(capped**2))) or score)

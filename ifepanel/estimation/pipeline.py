@@ -30,8 +30,7 @@ class Prepared(NamedTuple):
 
 def prepare(problem: Problem, options: Options) -> Prepared:
     first = run_first_step(problem, options)
-    loss = first.problem.loss
-    automatic = loss.ridge_scale * (1.0 if loss.outcome == "binary" else first.sizes.typical_score)
+    automatic = first.problem.loss.ridge_scale * first.sizes.ridge_unit
     problem = first.problem.with_ridge(automatic if options.ridge == "auto" else options.ridge)
     if options.n_factors != "auto":
         return Prepared(problem, first, RankChoice(int(options.n_factors), {}))
