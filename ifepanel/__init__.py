@@ -3,10 +3,16 @@
 from ifepanel import datasets, montecarlo, simulate
 from ifepanel.losses.user import GeneralLoss, IndexLoss
 from ifepanel.models.base import IFEPanelModel
-from ifepanel.models.custom import IFEModel
-from ifepanel.models.mixed_logit import IFEMixedLogit
-from ifepanel.models.persistence import load
-from ifepanel.models.single_index import IFELinear, IFELogit, IFEPoisson, IFEProbit, IFEQuantReg
+from ifepanel.models.classes import (
+    IFELinear,
+    IFELogit,
+    IFEMixedLogit,
+    IFEModel,
+    IFEPoisson,
+    IFEProbit,
+    IFEQuantReg,
+)
+from ifepanel.models.loading import load
 from ifepanel.results.comparison import compare
 from ifepanel.results.results import IFEResults
 

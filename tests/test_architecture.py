@@ -1,41 +1,91 @@
-"""Imports point one way, and the public surface is the intended one."""
+"""Layers depend on earlier ones only, and the public surface is the intended one."""
 
 import ast
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
+import pytest
+from statsmodels.base.model import LikelihoodModel
+
 import ifepanel
 
-LAYERS = (
-    "panel",
-    "losses",
-    "estimation",
-    "inference",
-    "results",
-    "models",
-    "simulate",
-    "montecarlo",
-)
-ARRAYS_ONLY = ("losses", "estimation", "inference")
+LAYERS = "panel losses algebra solvers estimation inference analysis storage results models"
+LAYERS = [*LAYERS.split(), "simulate", "montecarlo"]
+ARRAYS_ONLY = ("losses", "algebra", "solvers", "estimation", "inference")
+LIBRARY_TYPES = (np, np.ndarray, pd.Series, pd.DataFrame, pd.MultiIndex, dict, set, str, Path)
+LIBRARY_TYPES += (np.dtype, np.random.Generator, LikelihoodModel)
+LIBRARY_NAMES = {name for known in LIBRARY_TYPES for name in dir(known)}
+LIBRARY_NAMES |= {"_replace", "_asdict", "_fields", "_results", "value"}
 
 
-def imports(layer):
-    for path in (Path(ifepanel.__file__).parent / layer).glob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom):
-                yield path.name, node.module.split(".")
-            elif isinstance(node, ast.Import):
-                yield from ((path.name, alias.name.split(".")) for alias in node.names)
+@pytest.fixture(scope="module")
+def sources():
+    root = Path(ifepanel.__file__).parent
+    assert {path.parent.name for path in root.glob("*/__init__.py")} == set(LAYERS)
+    return {
+        layer: "\n".join(path.read_text(encoding="utf-8") for path in (root / layer).rglob("*.py"))
+        for layer in LAYERS
+    }
 
 
-def test_each_layer_imports_only_earlier_ones():
+def imports(source):
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.ImportFrom):
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+
+
+def members(source):
+    """Return the methods, fields and attributes that the source's classes define."""
+    found = set()
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
+            found.add(node.attr)
+        for statement in node.body if isinstance(node, ast.ClassDef) else ():
+            if isinstance(statement, ast.FunctionDef):
+                found.add(statement.name)
+            else:
+                found |= {n.id for n in ast.walk(statement) if isinstance(n, ast.Name)}
+    return found
+
+
+def trespasses(sources):
+    """Yield attributes that belong to a later layer, or are private to another object's layer."""
+    defined, layers = {layer: members(source) for layer, source in sources.items()}, list(sources)
+    for k, layer in enumerate(layers):
+        earlier = set().union(*(defined[other] for other in layers[: k + 1]))
+        later = set().union(*(defined[other] for other in layers[k + 1 :]))
+        modules = {parts[-1] for parts in imports(sources[layer])} | {"np", "pd"}
+        for node in ast.walk(ast.parse(sources[layer])):
+            if not isinstance(node, ast.Attribute) or node.attr in LIBRARY_NAMES:
+                continue
+            owner, name = ast.unparse(node.value), node.attr
+            private = name.startswith("_") and not name.endswith("__")
+            foreign = owner.endswith(".model") or (owner != "self" and name not in defined[layer])
+            if (private and foreign) or (name in later - earlier and owner not in modules):
+                yield layer, ast.unparse(node)
+
+
+def test_each_layer_imports_only_earlier_ones(sources):
     for k, layer in enumerate(LAYERS):
-        for file, (package, *inner) in imports(layer):
-            assert not (package == "ifepanel" and set(inner[:1]) & set(LAYERS[k + 1 :])), file
-            assert not (layer in ARRAYS_ONLY and package in ("pandas", "patsy", "statsmodels")), (
-                file
-            )
+        for package, *inner in imports(sources[layer]):
+            assert not (package == "ifepanel" and set(inner[:1]) & set(LAYERS[k + 1 :])), layer
+            assert not (layer in ARRAYS_ONLY and package in ("pandas", "patsy", "statsmodels"))
+
+
+def test_no_layer_reaches_another_through_an_attribute(sources):
+    assert not list(trespasses(sources))
+
+
+@pytest.mark.parametrize("reach", ["self.model._refit", "self.model.refit", "owner._refit"])
+def test_a_callback_would_be_caught(reach):
+    results = f"class Results:\n    def again(self, owner):\n        return {reach}()"
+    models = "class Model:\n    def _refit(self): ...\n    def refit(self): ..."
+    assert list(trespasses({"results": results, "models": models})) == [("results", reach)]
 
 
 def test_public_names_are_documented():

@@ -10,9 +10,9 @@ from statsmodels.tools import sm_exceptions as sme
 
 from ifepanel import IFELogit, IFEMixedLogit, IFEQuantReg, simulate
 from ifepanel.estimation import first_step
-from ifepanel.estimation.newton import minimise
 from ifepanel.inference import jackknife, projection
 from ifepanel.panel import memory
+from ifepanel.solvers.newton import minimise
 
 every_model = pytest.mark.parametrize("name", MODELS)
 
@@ -325,6 +325,6 @@ def test_unequal_weights_shorten_a_panel():
 
 @pytest.mark.parametrize("level", [300.0, 650.0])
 def test_a_step_that_overflows_is_no_convergence_and_no_crash(level):
-    problem = build("IFEPoisson", data_for("IFEPoisson"))._data().problem.with_ridge(0.1)
+    problem = build("IFEPoisson", data_for("IFEPoisson"))._sample.problem.with_ridge(0.1)
     start = problem.origin().with_factors(np.ones((50, 1)), np.ones((36, 1)))
     assert not minimise(problem, replace(start, constant=np.array([level]))).converged

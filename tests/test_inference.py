@@ -133,7 +133,7 @@ def test_the_jackknife_is_the_papers_on_a_balanced_panel(effects, splits):
     options = {"n_factors": rank, "ridge": 0, "bias_correction": None}
     fit = build("IFELinear", data, **effects).fit(**options)
     entity, time = (data.index.get_level_values(k) for k in (0, 1))
-    early = entity.isin(fit._record.coverage.entities[:15])
+    early = entity.isin(fit._fit.record.coverage.entities[:15])
     masks = [time < 10, time >= 10, early, ~early][: 2 * splits]
     halves = [build("IFELinear", data[m], **effects).fit(**options).params for m in masks]
     jackknifed = fit.jackknife()

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import MODELS, assert_same_fit, build, data_for
+from helpers import MODELS, SmoothAbsoluteError, assert_same_fit, build, data_for
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -103,6 +103,6 @@ def test_options_in_combination(name, formula, model_options, fit_options):
         fit.predict(rows, "linear"), index + rows["o"] * ("offset" in model_options), atol=1e-8
     )
     fit.save(file := io.BytesIO())
-    loaded = ifepanel.load(file, loss=getattr(fit.model, "_user_loss", None))
+    loaded = ifepanel.load(file, loss=SmoothAbsoluteError() if name == "IFEModel" else None)
     assert loaded.summary().as_text() == fit.summary().as_text()
     assert_allclose(loaded.get_margeff().margeff_se, fit.get_margeff().margeff_se)

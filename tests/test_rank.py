@@ -9,9 +9,9 @@ from scipy import signal
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from ifepanel import GeneralLoss, IFELogit, simulate
-from ifepanel.estimation.newton import minimise
 from ifepanel.estimation.omission import find_omission
-from ifepanel.estimation.quadratic import Quadratic
+from ifepanel.solvers.newton import minimise
+from ifepanel.solvers.quadratic import Quadratic
 
 BOTH = {"entity_effects": True, "time_effects": True}
 
@@ -126,7 +126,7 @@ def test_a_factor_too_weak_to_fit_is_reported_if_it_biases_the_slopes(n_factors)
 def test_the_omission_test_is_least_squares_with_the_common_part_added():
     data, _ = confounded(120, 90, coefficients=(0.5,), additive=1.0, confounding=2)
     model = build("IFELinear", data, "y ~ x1")
-    problem = model._data().problem
+    problem = model._sample.problem
     found = find_omission(Quadratic(problem, minimise(problem, problem.origin()).point))
     x, y = problem.cells.x[0], problem.cells.y
     left, values, right = np.linalg.svd((x - x.mean()).reshape(120, 90))

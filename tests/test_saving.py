@@ -18,7 +18,7 @@ from numpy.testing import assert_allclose
 from test_inputs import ENTITIES, IDS, TIMES, flat, relabel
 
 import ifepanel
-from ifepanel.results import archive
+from ifepanel.storage import archive
 
 FIXTURES = Path(__file__).parent / "fixtures"
 RICH = "y ~ x1 + center(np.abs(x2)) + g + lag(x2)"

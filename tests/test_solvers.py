@@ -7,13 +7,13 @@ import pytest
 from helpers import MODELS, assert_same_fit, build, central_difference, data_for
 from scipy import special
 
-from ifepanel.estimation import effects_hessian, layout
-from ifepanel.estimation.admm import solve_by_admm
-from ifepanel.estimation.alternating import alternate
-from ifepanel.estimation.mm import solve_by_mm
-from ifepanel.estimation.newton import minimise
-from ifepanel.estimation.proximal import solve_nuclear
-from ifepanel.estimation.quadratic import Quadratic
+from ifepanel.algebra import effects_hessian, layout
+from ifepanel.solvers.admm import solve_by_admm
+from ifepanel.solvers.alternating import alternate
+from ifepanel.solvers.mm import solve_by_mm
+from ifepanel.solvers.newton import minimise
+from ifepanel.solvers.proximal import solve_nuclear
+from ifepanel.solvers.quadratic import Quadratic
 
 BOTH = {"entity_effects": True, "time_effects": True}
 

@@ -1,1 +1,1 @@
-"""First step, rank, second step and the factor linear algebra. Arrays only."""
+"""The estimator: the first step, the rank and the second step. Arrays only."""

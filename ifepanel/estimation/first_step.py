@@ -8,23 +8,23 @@ import numpy as np
 
 from ifepanel._runtime import announce
 from ifepanel._typing import Array
-from ifepanel.estimation.admm import solve_by_admm
-from ifepanel.estimation.mm import solve_by_mm
-from ifepanel.estimation.newton import Solution, minimise
+from ifepanel.algebra.point import Point
 from ifepanel.estimation.options import Options
-from ifepanel.estimation.point import Point
-from ifepanel.estimation.problem import Problem
-from ifepanel.estimation.proximal import solve_nuclear
-from ifepanel.estimation.quadratic import Quadratic
+from ifepanel.solvers.admm import solve_by_admm
+from ifepanel.solvers.mm import solve_by_mm
+from ifepanel.solvers.newton import Solution, minimise
+from ifepanel.solvers.problem import Problem
+from ifepanel.solvers.proximal import solve_nuclear
+from ifepanel.solvers.quadratic import Quadratic
 
-ROUGH = 0.5
+ROUGH = 0.5  # log-likelihood: the first step only has to start the second
 _THIN_SAMPLE = 10_007
-_ABOVE_NOISE = 1.05
+_ABOVE_NOISE = 1.05  # the theory needs a penalty just above the scores' operator norm
 _SVT_SHARE = 0.7  # the paper's threshold needs a penalty that leaves the factors well above it
-_SETTLED = 0.2
+_SETTLED = 0.2  # a change in the noise level that would not change the starts
 _MOST_GROWTH = 4.0
 _ROUNDS = 25
-_BULK = 0.95
+_BULK = 0.95  # scores above this quantile are capped, lest outliers set the ridge
 
 
 class Sizes(NamedTuple):
@@ -61,7 +61,7 @@ def run_first_step(problem: Problem, options: Options) -> FirstStep:
     first = _without_factors(problem)
     if options.n_factors == 0 and options.nu == "auto":
         return first._replace(
-            problem=first.problem.with_ridge(np.nan), solution=first.solution.light()
+            problem=first.problem.with_ridge(np.nan), solution=first.solution.slimmed()
         )
     most = max(options.max_factors, 0 if options.n_factors == "auto" else options.n_factors)
     loss, first = first.problem.loss, _at_noise_level(first, most)
@@ -86,7 +86,7 @@ def solve_at(first: FirstStep, penalty: float, method: str, tol: float) -> First
         solution = solve_by_mm(problem, first.base)[0]
     else:
         solution = solve_nuclear(problem, first.solution.point, tol=tol)
-    return first._replace(problem=problem, solution=solution.light())
+    return first._replace(problem=problem, solution=solution.slimmed())
 
 
 def _without_factors(problem: Problem) -> FirstStep:
@@ -129,7 +129,7 @@ def _at_noise_level(first: FirstStep, most_factors: int) -> FirstStep:
             tol=ROUGH,
             give_up=partial(_has_outgrown, noise),
         )
-        sizes, solution = _measure(solution.model(problem)), solution.light()
+        sizes, solution = _measure(solution.model(problem)), solution.slimmed()
         adapted = _adapted(problem, solution.point)
         settled = abs(sizes.noise - noise) <= _SETTLED * noise and adapted is problem
         exact_fit = sizes.noise < 1e-6 * first.sizes.noise

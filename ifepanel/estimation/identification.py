@@ -4,11 +4,11 @@ import numpy as np
 from scipy import linalg
 
 from ifepanel._typing import Array
-from ifepanel.estimation.least_squares import fit_effects
-from ifepanel.estimation.problem import Problem
+from ifepanel.algebra.least_squares import fit_effects
 from ifepanel.losses.base import gram
+from ifepanel.solvers.problem import Problem
 
-NEGLIGIBLE = 1e-10  # share of a regressor's variance
+NEGLIGIBLE = 1e-10  # share of a regressor's variance: what rounding leaves of a copy
 _VANISHED, _SLACK = 1e-3, 1e-3
 
 

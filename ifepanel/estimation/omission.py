@@ -9,15 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ifepanel._typing import Array, Matrix
-from ifepanel.estimation.conjugate_gradients import solve
-from ifepanel.estimation.effects_hessian import EffectsHessian
-from ifepanel.estimation.layout import Block
-from ifepanel.estimation.least_squares import EffectSums, fitted_on
-from ifepanel.estimation.point import Point
-from ifepanel.estimation.problem import Problem
-from ifepanel.estimation.quadratic import Quadratic
+from ifepanel.algebra.conjugate_gradients import solve
+from ifepanel.algebra.effects_hessian import EffectsHessian
+from ifepanel.algebra.layout import Block
+from ifepanel.algebra.least_squares import EffectSums, fitted_on
+from ifepanel.algebra.point import Point
+from ifepanel.solvers.problem import Problem
+from ifepanel.solvers.quadratic import Quadratic
 
-_SUSPECT, _REJECTED = 3.0, 4.0  # standard errors, in the cheap screen and in the test
+_SUSPECT, _REJECTED = 3.0, 4.0  # z in the screen and the test: high, as the worst is tested
 _RANK, _SPARE = 2, 2  # two components hold an entity part and a period part
 _TOL, _COLLINEAR = 1e-4, 1e-3
 

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from ifepanel._errors import check_choice, check_number
-from ifepanel.estimation.newton import MAXITER, TOL
+from ifepanel.solvers.newton import MAXITER
+from ifepanel.solvers.trust_region import TOL
 
 SPECTRAL_RULES = ("bai-ng-ic", "bai-ng-pc", "er", "gr")
 

@@ -7,17 +7,13 @@ import numpy as np
 from ifepanel._typing import Array
 from ifepanel.estimation.first_step import FirstStep, run_first_step
 from ifepanel.estimation.options import Options
-from ifepanel.estimation.parallel_analysis import RankChoice, choose_by_parallel_analysis
-from ifepanel.estimation.problem import Problem
-from ifepanel.estimation.rank_rules import (
-    choose_by_criterion,
-    choose_by_spectrum,
-    choose_by_threshold,
-)
+from ifepanel.estimation.rank import RankChoice, paper_rules
+from ifepanel.estimation.rank.parallel_analysis import choose_by_parallel_analysis
 from ifepanel.estimation.second_step import SecondStep, run_second_step
 from ifepanel.estimation.starts import Starts
+from ifepanel.solvers.problem import Problem
 
-_LARGEST_SHARE = 0.4  # of the cells that a chosen rank may spend on effects
+_LARGEST_SHARE = 0.4  # of the cells, spent on effects; beyond it the fit all but interpolates
 
 
 class Prepared(NamedTuple):
@@ -42,11 +38,11 @@ def prepare(problem: Problem, options: Options) -> Prepared:
             searched, first.base, most, rng, dynamic=options.lags > 0
         )
     elif options.rank_method == "ic":
-        choice, first = choose_by_criterion(first, options, most)
+        choice, first = paper_rules.choose_by_criterion(first, options, most)
     elif options.rank_method == "svt":
-        choice = choose_by_threshold(first, most)
+        choice = paper_rules.choose_by_threshold(first, most)
     else:
-        choice = choose_by_spectrum(first, options.rank_method, most)
+        choice = paper_rules.choose_by_spectrum(first, options.rank_method, most)
     return Prepared(problem, first, choice)
 
 

@@ -7,23 +7,24 @@ from typing import NamedTuple
 import numpy as np
 
 from ifepanel._runtime import announce, run_all
-from ifepanel.estimation.alternating import alternate, default_radius
-from ifepanel.estimation.newton import Solution, minimise
+from ifepanel.algebra.point import Point
+from ifepanel.algebra.singular import leading_singular
 from ifepanel.estimation.omission import Omission, find_omission
 from ifepanel.estimation.options import Options
-from ifepanel.estimation.point import Point
-from ifepanel.estimation.problem import Problem
-from ifepanel.estimation.quadratic import Quadratic
-from ifepanel.estimation.spectrum import leading_singular, scaled_scores
+from ifepanel.estimation.rank.whitening import has_dominant_cells
 from ifepanel.estimation.starts import Starts, extra_start_names
-from ifepanel.estimation.whitening import is_lopsided
+from ifepanel.solvers.alternating import alternate, default_radius
+from ifepanel.solvers.new_factors import scaled_scores
+from ifepanel.solvers.newton import Solution, minimise
+from ifepanel.solvers.problem import Problem
+from ifepanel.solvers.quadratic import Quadratic
 
-SAME_OPTIMUM = 0.05  # log-likelihood
+SAME_OPTIMUM = 0.05  # log-likelihood: a third of a standard error in any one direction
 _SEARCH_TOL = 1e-4
 _USUAL_EXTRA, _MOST_EXTRA = 4, 12
-_DEAD = 1e-3
-_CLEAR_GAP = 1.3
-_OWN_VARIATION = 0.6
+_VANISHED = 1e-3  # a factor's curvature over the ridge; below it the data no longer hold it up
+_CLEAR_GAP = 1.3  # weakest factor over strongest rival; nearer, they can trade places
+_OWN_VARIATION = 0.6  # with less outside its top component, a factor can replace a regressor
 
 
 class SecondStep(NamedTuple):
@@ -35,21 +36,22 @@ class SecondStep(NamedTuple):
 
 def run_second_step(starts: Starts, options: Options) -> SecondStep:
     announce("second step")
-    problem, opening = starts.problem, "first step" if starts.given is None else "start_params"
+    problem, given = starts.problem, starts.given is not None
+    opening = "start_params" if given else "first step"
     best = refine(problem, starts.build(opening), options)
-    model, best = best.model(problem), best.light()
+    model, best = best.model(problem), best.slimmed()
     tried, omission = {opening: best}, _omission(model, options)
     unit, curvature = model.dispersion, model.metric.sum() / np.prod(problem.layout.shape)
-    names = ["first step"] * (starts.given is not None) + extra_start_names(_USUAL_EXTRA)
-    if options.n_starts != "auto":
-        names = (names[:-_USUAL_EXTRA] + extra_start_names(options.n_starts))[
-            : options.n_starts - 1
-        ]
-    elif best.converged and not omission and not _path_is_better(starts, best) and _is_clear(model):
-        names = names[:-_USUAL_EXTRA]
+    if options.n_starts == "auto":
+        doubtful = omission or not best.converged or _path_is_better(starts, best)
+        n_extra = _USUAL_EXTRA if doubtful or not _has_no_rival(model) else 0
+        names = ["first step"] * given + extra_start_names(n_extra)
+    else:
+        names = ["first step"] * given + extra_start_names(options.n_starts)
+        names = names[: options.n_starts - 1]
     del model
     if starts.rank == 0 or not names:
-        return SecondStep(_alive(problem, best, curvature), tried, unit, omission)
+        return SecondStep(_without_vanished(problem, best, curvature), tried, unit, omission)
     tried |= _search(starts, names, options)
     objectives = np.array([solution.objective for solution in tried.values()])
     dissenting = np.sum(objectives > objectives.min() + SAME_OPTIMUM * unit)
@@ -59,9 +61,9 @@ def run_second_step(starts: Starts, options: Options) -> SecondStep:
     if tried[winner].objective < best.objective - 10 * _SEARCH_TOL * unit:
         polished = refine(problem, tried[winner].point, options)
         iterations = tried[winner].iterations + polished.iterations
-        best = tried[winner] = replace(polished.light(), iterations=iterations)
+        best = tried[winner] = replace(polished.slimmed(), iterations=iterations)
         omission = _omission(polished.model(problem), options)
-    return SecondStep(_alive(problem, best, curvature), tried, unit, omission)
+    return SecondStep(_without_vanished(problem, best, curvature), tried, unit, omission)
 
 
 def _omission(model: Quadratic, options: Options) -> Omission | None:
@@ -74,10 +76,10 @@ def _path_is_better(starts: Starts, best: Solution) -> bool:
     return path is not None and starts.problem.objective(path) < best.objective
 
 
-def _alive(problem: Problem, solution: Solution, curvature: float) -> Solution:
+def _without_vanished(problem: Problem, solution: Solution, curvature: float) -> Solution:
     """Remove factors that the ridge has shrunk to nothing: their directions are arbitrary."""
-    alive = solution.point.singular_values * curvature > _DEAD * problem.ridge
-    return solution if alive.all() else replace(solution, point=solution.point.keeping(alive))
+    kept = solution.point.singular_values * curvature > _VANISHED * problem.ridge
+    return solution if kept.all() else replace(solution, point=solution.point.keeping(kept))
 
 
 def refine(problem: Problem, start: Point, options: Options) -> Solution:
@@ -95,10 +97,10 @@ def _search(starts: Starts, names: list[str], options: Options) -> dict[str, Sol
 
 
 def _descend(starts: Starts, maxiter: int, name: str) -> Solution:
-    return minimise(starts.problem, starts.build(name), tol=_SEARCH_TOL, maxiter=maxiter).light()
+    return minimise(starts.problem, starts.build(name), tol=_SEARCH_TOL, maxiter=maxiter).slimmed()
 
 
-def _is_clear(model: Quadratic) -> bool:
+def _has_no_rival(model: Quadratic) -> bool:
     """Tell whether no other optimum is plausible.
 
     A rival needs a direction left in the scores that could replace the weakest factor, a regressor
@@ -107,7 +109,7 @@ def _is_clear(model: Quadratic) -> bool:
     point, layout = model.point, model.problem.layout
     if point.rank == 0:
         return True
-    if model.problem.loss.convex and is_lopsided(model):
+    if model.problem.loss.convex and has_dominant_cells(model):
         return False
     scores, by_entity, by_period = scaled_scores(model)
     rival = leading_singular(layout.matrix(scores), 1).values[0]

@@ -5,12 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ifepanel._typing import Array
-from ifepanel.estimation.newton import minimise
-from ifepanel.estimation.parallel_analysis import rough_tolerance
-from ifepanel.estimation.point import Point
-from ifepanel.estimation.problem import Problem
-from ifepanel.estimation.quadratic import Quadratic
-from ifepanel.estimation.spectrum import add_factors, descent_directions
+from ifepanel.algebra.point import Point
+from ifepanel.solvers.new_factors import add_factors, descent_directions
+from ifepanel.solvers.newton import minimise, rough_tolerance
+from ifepanel.solvers.problem import Problem
+from ifepanel.solvers.quadratic import Quadratic
 
 _EXTRA = ("rank path", "factors first", "additive effects", "one factor more")
 _RANDOM_POOL = 4

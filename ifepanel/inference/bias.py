@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ifepanel._typing import Array
-from ifepanel.estimation.effects_hessian import add_ridge, gram_blocks, invert_blocks, outer_rows
-from ifepanel.estimation.layout import Block
-from ifepanel.estimation.least_squares import fitted_on
-from ifepanel.estimation.point import Point
+from ifepanel.algebra.effects_hessian import add_ridge, gram_blocks, invert_blocks, outer_rows
+from ifepanel.algebra.layout import Block
+from ifepanel.algebra.least_squares import fitted_on
+from ifepanel.algebra.point import Point
 from ifepanel.inference.correction import invert_information
 from ifepanel.inference.effect_variances import without_factor_noise
 from ifepanel.inference.projection import Piece, Projection

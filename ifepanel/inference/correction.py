@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ifepanel._typing import Array
-from ifepanel.estimation.newton import Solution, limited, minimise
-from ifepanel.estimation.point import Point
-from ifepanel.estimation.problem import Problem
+from ifepanel.algebra.point import Point
 from ifepanel.inference.projection import Projection
 from ifepanel.losses.base import Loss
+from ifepanel.solvers.newton import Solution, minimise
+from ifepanel.solvers.problem import Problem
+from ifepanel.solvers.trust_region import limited
 
 _EFFECTS_TOL = 5e-3  # the step that gains this little is still taken
 _UNIDENTIFIED = 1e-11  # share of a parameter's information that the effects leave
@@ -67,7 +68,7 @@ def refit_effects(
         change = theta - problem.loss.natural(point.theta)
         step = np.concatenate([np.zeros(len(theta)), -change @ response])
         start = start.moved(limited(start, step, problem.loss))
-    return minimise(problem, start, free="effects", tol=_EFFECTS_TOL).light()
+    return minimise(problem, start, free="effects", tol=_EFFECTS_TOL).slimmed()
 
 
 def effects_response(projection: Projection) -> Array:

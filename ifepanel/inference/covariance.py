@@ -6,7 +6,7 @@ import numpy as np
 
 from ifepanel._typing import Array
 
-_MOST_LEVERAGE = 0.9
+_MOST_LEVERAGE = 0.9  # leverages are approximate, and one near 1 would swamp the sum
 
 
 class CovarianceRule(NamedTuple):

@@ -7,18 +7,18 @@ import numpy as np
 
 from ifepanel._runtime import announce, run_all
 from ifepanel._typing import Array
+from ifepanel.algebra.point import Point
 from ifepanel.estimation.identification import separating_regressors
-from ifepanel.estimation.newton import minimise
 from ifepanel.estimation.options import Options
-from ifepanel.estimation.point import Point
-from ifepanel.estimation.problem import Problem
 from ifepanel.inference.correction import linearise
 from ifepanel.inference.projection import Projection
 from ifepanel.panel.pruning import prune
+from ifepanel.solvers.newton import minimise
+from ifepanel.solvers.problem import Problem
 
 _REMEDY = 'Use bias_correction="analytical".'
 _HALF_TOL = 1e-6
-_LEAST_OVERLAP = 0.25
+_LEAST_OVERLAP = 0.25  # the correction divides by the overlap, and so does its noise
 
 
 class Half(NamedTuple):

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ifepanel._typing import Array
-from ifepanel.estimation.layout import Block
-from ifepanel.estimation.point import Point
-from ifepanel.estimation.problem import Problem
+from ifepanel.algebra.layout import Block
+from ifepanel.algebra.point import Point
 from ifepanel.inference.bias import expand_sums
 from ifepanel.inference.correction import invert_information
 from ifepanel.inference.projection import Projection
 from ifepanel.losses.base import Cells, Terms
+from ifepanel.solvers.problem import Problem
 
 # For a slice of cells: the regressors after and before a change, and the size of that change.
 Contrast = Callable[[slice], tuple[Array, Array, Array | float]]

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ifepanel._typing import Array
-from ifepanel.estimation.conjugate_gradients import solve
-from ifepanel.estimation.effects_hessian import EffectsHessian
-from ifepanel.estimation.layout import Block
-from ifepanel.estimation.least_squares import EffectSums
-from ifepanel.estimation.point import Point
-from ifepanel.estimation.problem import Problem
+from ifepanel.algebra.conjugate_gradients import solve
+from ifepanel.algebra.effects_hessian import EffectsHessian
+from ifepanel.algebra.layout import Block
+from ifepanel.algebra.least_squares import EffectSums
+from ifepanel.algebra.point import Point
 from ifepanel.losses.base import Cells, Terms
+from ifepanel.solvers.problem import Problem
 
 _TOL = 1e-6
 ExtraTerms = Callable[[Block, Cells, Array], list[Terms]]

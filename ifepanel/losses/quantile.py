@@ -17,7 +17,7 @@ from ifepanel.losses.base import Cells
 from ifepanel.losses.single_index import SingleIndexLoss
 
 _BANDWIDTH_SCALE = 0.8
-_BANDWIDTH_RATE = -1 / 7
+_BANDWIDTH_RATE = -1 / 7  # fast enough for the smoothing bias, h⁴, to vanish beside 1/√n
 _LARGEST_SHRINK = 3.0
 _CLOSE_ENOUGH = 0.1
 

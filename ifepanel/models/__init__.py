@@ -1,1 +1,1 @@
-"""The statsmodels classes that join the other layers."""
+"""The public classes, which turn arguments into a call."""

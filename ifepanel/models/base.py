@@ -10,19 +10,21 @@ import pandas as pd
 
 from ifepanel._errors import check_choice, reject_unknown
 from ifepanel._runtime import keep_freed_memory, one_blas_thread, progress
-from ifepanel._typing import Array
-from ifepanel.estimation.newton import MAXITER, TOL
+from ifepanel.analysis.covariance_choice import choose_covariance
+from ifepanel.analysis.diagnostics import warn
+from ifepanel.analysis.fitting import fit_sample
+from ifepanel.analysis.sample import Family, make_sample
 from ifepanel.estimation.options import Options
-from ifepanel.inference.correction import refit_effects
-from ifepanel.models.core import ModelCore
-from ifepanel.models.covariance_choice import choose_covariance
 from ifepanel.panel.build import build_panel
-from ifepanel.panel.namespace import caller_namespace, resolve
+from ifepanel.panel.namespace import caller_namespace
 from ifepanel.panel.request import Request, request_from_arrays, request_from_formula
-from ifepanel.results import prediction
+from ifepanel.results.model_view import ModelView, model_showing
+from ifepanel.results.special import results_of
+from ifepanel.solvers.newton import MAXITER
+from ifepanel.solvers.trust_region import TOL
 
 
-class IFEPanelModel(ModelCore):
+class IFEPanelModel(ModelView):
     """What all the models share. Build one with `from_formula`, or from pandas objects.
 
     Parameters
@@ -48,6 +50,9 @@ class IFEPanelModel(ModelCore):
         and the default covariance becomes a sandwich.
     """
 
+    _family: Family
+    _exposure: Any = None
+
     def __init__(
         self,
         endog: Any,
@@ -66,12 +71,8 @@ class IFEPanelModel(ModelCore):
     ) -> None:
         initialisers = (cls.__init__ for cls in (type(self), IFEPanelModel))
         reject_unknown(unknown, [name for f in initialisers for name in _keywords(f)])
-        flags = {
-            "constant": constant,
-            "entity_effects": entity_effects,
-            "time_effects": time_effects,
-        }
-        for name, flag in flags.items():
+        flags = constant, entity_effects, time_effects
+        for name, flag in zip(("constant", "entity_effects", "time_effects"), flags, strict=True):
             check_choice(name, bool(flag) if isinstance(flag, np.bool_) else flag, (True, False))
         if isinstance(endog, Request):
             formula = endog.formula._replace(constant=endog.formula.constant and constant)
@@ -81,14 +82,14 @@ class IFEPanelModel(ModelCore):
         keep_freed_memory()
         panel = build_panel(
             request,
-            self._outcome_kind(),
+            self._family.outcome,
             effects=(entity_effects, time_effects),
             ids=(entity, time),
             subset=subset,
             missing=missing,
             extras={"offset": offset, "exposure": self._exposure, "weights": weights},
         )
-        self._adopt(panel)
+        super().__init__(make_sample(self._family, panel))
 
     @classmethod
     def from_formula(
@@ -190,46 +191,14 @@ class IFEPanelModel(ModelCore):
         """
         reject_unknown(unknown, _keywords(IFEPanelModel.fit))
         given = {name: value for name, value in locals().items() if name in Options.__annotations__}
-        options = Options(**{**given, "lags": self._spec.outcome_lag if lags is None else lags})
-        choice = choose_covariance(self._data(), cov_type, cov_kwds)
+        given["lags"] = self._sample.spec.outcome_lag if lags is None else lags
+        options = Options(**given)
+        choice = choose_covariance(self._sample, cov_type, cov_kwds)
         start = None if start_params is None else self._as_params(start_params)
         with one_blas_thread(), progress(disp, "fit"):
-            model, record = self._fit(options, choice, start)
-        self._remember(model, record)
-        return model._wrap(record, record.notes)
-
-    def loglike(self, params: Any) -> float:
-        """Return the log-likelihood at `params`, with the effects maximised out.
-
-        The rank and the ridge are those of this model's latest fit (of a default one, if there is
-        none), and the ridge's penalty is included: with ``ridge=0`` the maximum is ``llf``.
-        """
-        return self._profile(params, curvature=False)[0]
-
-    def score(self, params: Any) -> Array:
-        """Return the gradient of `loglike`."""
-        return self._profile(params, curvature=False)[1]
-
-    def hessian(self, params: Any) -> Array:
-        """Return the Hessian of `loglike`."""
-        return self._profile(params, curvature=True)[2]
-
-    def information(self, params: Any) -> Array:
-        """Return minus the Hessian of `loglike`."""
-        return -self.hessian(params)
-
-    def predict(
-        self, params: Any, exog: Any = None, which: str = "mean", **extras: Any
-    ) -> pd.Series:
-        """Predict as `IFEResults.predict` does, with the effects fitted at `params`."""
-        reject_unknown(extras, ("offset", "exposure"))
-        model, record = self._latest_fit()
-        problem = model._problem(record)
-        theta = problem.loss.natural(model._scaling.free(problem.loss, self._as_params(params)))
-        point = refit_effects(problem, record.optimum, theta).point
-        namespace = resolve(self._spec.namespace, caller_namespace(0))
-        extras = {"offset": None, "exposure": None, **extras}
-        return prediction.predict(model, record, point, exog, which, extras, namespace)
+            self._latest = fit = fit_sample(self._sample, options, choice, start)
+        warn(fit.record.notes, 2)
+        return results_of(model_showing(self, fit), fit)
 
 
 def _keywords(function: Any) -> list[str]:

@@ -10,13 +10,9 @@ import numpy as np
 from ifepanel import simulate
 from ifepanel.inference.correction import linearise
 from ifepanel.inference.projection import Projection
-from ifepanel.models.mixed_logit import IFEMixedLogit
-from ifepanel.models.single_index import IFELinear, IFELogit, IFEPoisson, IFEProbit, IFEQuantReg
+from ifepanel.models import classes
+from ifepanel.results.results import fit_of
 
-_MODELS = {
-    model.__name__: model
-    for model in (IFELogit, IFEMixedLogit, IFEProbit, IFEPoisson, IFELinear, IFEQuantReg)
-}
 _STEP = 1e-5
 
 
@@ -55,7 +51,9 @@ def replicate(seed: int, job: tuple[Study, int]) -> list[dict[str, Any]]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            model = _MODELS[study.model].from_formula(truth.formula, data, **study.model_options)
+            model = getattr(classes, study.model).from_formula(
+                truth.formula, data, **study.model_options
+            )
             fit = model.fit(disp=False, **study.fit_options)
         except ValueError as error:
             return [{**shared, "estimator": "fit", "converged": False, "error": str(error)}]
@@ -72,18 +70,14 @@ def replicate(seed: int, job: tuple[Study, int]) -> list[dict[str, Any]]:
 
 
 def _estimates(name: str, fit: Any, truth: simulate.Truth) -> tuple[Any, Any, Any, Any]:
-    slopes = truth.params[fit.model._spec.design.names]
+    slopes = truth.params[fit_of(fit).sample.spec.design.names]
     if name == "jackknife":
         fit = fit.jackknife(disp=False)
     if name in ("fit", "jackknife"):
         return fit, fit.params, fit.bse, slopes
     if name in ("first step", "uncorrected"):
-        return (
-            fit,
-            fit.params_nnr if name == "first step" else fit.params_uncorrected,
-            fit.bse,
-            slopes,
-        )
+        step = fit.params_nnr if name == "first step" else fit.params_uncorrected
+        return fit, step, fit.bse, slopes
     if name == "variance":
         own = {term: f"sd({term})" for term in fit.sigma.index}
         sd, errors = (
@@ -99,14 +93,14 @@ def _estimates(name: str, fit: Any, truth: simulate.Truth) -> tuple[Any, Any, An
 
 
 def _true_theta(fit: Any, truth: simulate.Truth) -> Any:
-    model = fit.model
-    return model._scaling.free(model._loss, truth.params.reindex(model.exog_names).fillna(0))
+    sample = fit_of(fit).sample
+    return sample.scaling.free(sample.loss, truth.params.reindex(sample.names).fillna(0))
 
 
 def _true_effects(fit: Any, truth: simulate.Truth) -> list[float]:
     """Average the true partial effects over the rows of the fit."""
-    model, theta = fit.model, _true_theta(fit, truth)
-    panel, scaling = model._data().panel, model._scaling
+    sample, theta = fit_of(fit).sample, _true_theta(fit, truth)
+    panel, scaling = sample.panel, sample.scaling
     pi = truth.effects.to_numpy()[panel.rows] + theta[: len(panel.x)] @ (
         scaling.center / scaling.scale
     )
@@ -114,7 +108,7 @@ def _true_effects(fit: Any, truth: simulate.Truth) -> list[float]:
     def mean_with(j: int, values: Any) -> float:
         x = panel.x.copy()
         x[j] = values
-        return float(fit._loss.response(scaling.standardise(x), theta, pi).value.mean())
+        return float(fit_of(fit).loss.response(scaling.standardise(x), theta, pi).value.mean())
 
     return [
         mean_with(j, 1) - mean_with(j, 0)
@@ -126,8 +120,8 @@ def _true_effects(fit: Any, truth: simulate.Truth) -> list[float]:
 
 def _bound(fit: Any, truth: simulate.Truth) -> Any:
     """Return the slopes' standard errors from Ŵ⁻¹/n at the true parameters."""
-    model, theta = fit.model, _true_theta(fit, truth)
-    (panel, problem), scaling = model._data(), model._scaling
+    sample, theta = fit_of(fit).sample, _true_theta(fit, truth)
+    panel, problem, scaling = sample.panel, sample.problem, sample.scaling
     loadings = truth.loadings.to_numpy()[panel.grid.entities]
     factors = truth.factors.to_numpy()[panel.grid.periods]
     point = replace(problem.origin(), theta=theta).with_factors(loadings, factors)

@@ -1,1 +1,1 @@
-"""The results object, its tables and plots. Labels return here."""
+"""Views of a `Fit`: statsmodels' interface, tables and plots."""

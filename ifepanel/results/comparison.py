@@ -8,6 +8,7 @@ import pandas as pd
 
 from ifepanel._errors import check_number, suggestion
 from ifepanel.results.render import Document, Table, number
+from ifepanel.results.results import IFEResults, IFEResultsWrapper, fit_of
 from ifepanel.results.summary import correction_text, effects_text
 
 _LEVELS = (0.1, 0.05, 0.01)
@@ -94,25 +95,25 @@ def _coefficients(fit: Any, digits: int, stars: bool) -> dict[str, tuple[str, st
 
 
 def _facts(fit: Any, labels: Mapping[str, str]) -> dict[str, str]:
-    ours, outcome = hasattr(fit, "_record"), str(fit.model.endog_names)
+    ours, outcome = isinstance(fit, IFEResults | IFEResultsWrapper), str(fit.model.endog_names)
     groups = getattr(fit, "n_groups", "") if "Conditional" in type(fit.model).__name__ else ""
     nobs = getattr(fit, "nobs", np.nan)
     return {
         "Outcome": labels.get(outcome, outcome),
         "Model": type(fit.model).__name__,
         "Factors": str(fit.n_factors) if ours else "",
-        "Effects": effects_text(fit) if ours else "group" * bool(groups),
+        "Effects": effects_text(fit_of(fit)) if ours else "group" * bool(groups),
         "Observations": f"{nobs:,.0f}" if np.isfinite(nobs) else "",
         "Entities (N)": f"{fit.n_entities:,}" if ours else str(groups),
         "Periods (T)": f"{fit.n_periods:,}" if ours else "",
-        "Bias correction": correction_text(fit) if ours else "",
+        "Bias correction": correction_text(fit_of(fit)) if ours else "",
         "Covariance": str(getattr(fit, "cov_type", "")),
     }
 
 
 def _warnings(fit: Any) -> list[str]:
-    if hasattr(fit, "_record"):
-        return [note.text for note in fit._record.notes]
+    if isinstance(fit, IFEResults | IFEResultsWrapper):
+        return [note.text for note in fit_of(fit).record.notes]
     retvals = getattr(fit, "mle_retvals", None) or {}
     converged = retvals.get("converged", getattr(fit, "converged", True))
     return [] if converged else ["The fit did not converge."]

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 
 from ifepanel._typing import Array
+from ifepanel.analysis.fit import Fit
+from ifepanel.panel.panel import Panel
 
 _MOST_BINS = 600
 _TICKS = 7
@@ -44,9 +46,9 @@ def draw_rank(results: Any, ax: Any) -> Any:
     return ax.figure
 
 
-def draw_factors(results: Any, ax: Any) -> Any:
-    factors = _nonempty(results.factors)
-    clock = results.model._spec.axes.calendar.clock[results._record.coverage.periods]
+def draw_factors(fit: Fit, factors: pd.DataFrame, ax: Any) -> Any:
+    factors = _nonempty(factors)
+    clock = fit.sample.spec.axes.calendar.clock[fit.record.coverage.periods]
     breaks = np.flatnonzero(np.diff(clock) > 1) + 1
     panels = [ax] * factors.shape[1]
     if ax is None:
@@ -94,28 +96,29 @@ def draw_coefficients(frame: pd.DataFrame, alpha: float, ax: Any) -> Any:
     return ax.figure
 
 
-def draw_residuals(axes: Any, entity: Array, period: Array, residuals: Array, ax: Any) -> Any:
+def draw_residuals(panel: Panel, residuals: Array, ax: Any) -> Any:
     ax = _axes(ax, (7, 5))
-    totals, counts, _ = _binned(axes, entity, period, residuals)
+    totals, counts, _ = _binned(panel, residuals)
     limit = np.quantile(np.abs(residuals), 0.98) or 1.0
     colours = _pyplot().get_cmap("RdBu_r").with_extremes(bad="0.75")
     means = np.where(counts > 0, totals / np.maximum(counts, 1), np.nan)
-    image = _heatmap(ax, axes, means, cmap=colours, vmin=-limit, vmax=limit)
+    image = _heatmap(ax, panel.specification.axes, means, cmap=colours, vmin=-limit, vmax=limit)
     ax.figure.colorbar(image, ax=ax, label="Outcome less fitted value", extend="both")
     ax.set_title("Residuals" + " (grey: not in the fit)" * bool((counts == 0).any()))
     return ax.figure
 
 
-def draw_missing(axes: Any, entity: Array, period: Array, ax: Any) -> Any:
+def draw_missing(panel: Panel, ax: Any) -> Any:
     ax = _axes(ax, (7, 5))
-    _, counts, capacity = _binned(axes, entity, period, np.zeros(len(entity)))
-    _heatmap(ax, axes, counts / capacity, cmap="gray", vmin=0, vmax=1)
+    _, counts, capacity = _binned(panel, np.zeros(len(panel.y)))
+    _heatmap(ax, panel.specification.axes, counts / capacity, cmap="gray", vmin=0, vmax=1)
     ax.set_title("Cells that are absent or dropped, in black")
     return ax.figure
 
 
-def _binned(axes: Any, entity: Array, period: Array, values: Array) -> tuple[Array, Array, Array]:
+def _binned(panel: Panel, values: Array) -> tuple[Array, Array, Array]:
     """Return sums, counts and sizes of blocks of cells, few enough to draw."""
+    axes, (entity, period) = panel.specification.axes, panel.ids.take(panel.rows)
     sizes = len(axes.entities), len(axes.calendar.labels)
     rows, columns = (np.arange(size) * min(size, _MOST_BINS) // size for size in sizes)
     capacity = np.outer(np.bincount(rows), np.bincount(columns))

@@ -11,14 +11,21 @@ from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
 from statsmodels.stats.contrast import WaldTestResults
 
+from ifepanel._runtime import one_blas_thread, progress
 from ifepanel._typing import Array
-from ifepanel.inference.correction import admissible
+from ifepanel.analysis import prediction
+from ifepanel.analysis.correction import jackknifed
+from ifepanel.analysis.diagnostics import warn
+from ifepanel.analysis.effects import estimated_effects, label_effects
+from ifepanel.analysis.fit import Fit
+from ifepanel.analysis.margins import partial_effects
+from ifepanel.analysis.sensitivity import sensitivity
 from ifepanel.panel.namespace import caller_namespace, resolve
-from ifepanel.results import plots, prediction
-from ifepanel.results.effects import label_effects, pi_at
+from ifepanel.results import plots
 from ifepanel.results.margins import MarginalEffects
-from ifepanel.results.record import Record
+from ifepanel.results.model_view import model_showing
 from ifepanel.results.summary import Summary, Summary2, estimates_frame, summary_parts
+from ifepanel.storage.format import write_fit
 
 
 class IFEResults(LikelihoodModelResults):
@@ -60,16 +67,12 @@ class IFEResults(LikelihoodModelResults):
 
     model: Any
 
-    def __init__(self, model: Any, record: Record) -> None:
-        self._record, self._loss = record, model._tuned_loss(record)
-        params, jacobian = model._scaling.report(self._loss, self._natural(record.correction))
-        super().__init__(model, params, jacobian @ record.covariance @ jacobian.T)
-        self._on_boundary = ~jacobian.any(axis=1)
-        coverage, spec, scaling = record.coverage, model._spec, model._scaling
-        self.nobs = coverage.nobs
+    def __init__(self, model: Any, fit: Fit) -> None:
+        self._fit, record, coverage = fit, fit.record, fit.record.coverage
+        super().__init__(model, fit.params(), fit.covariance)
+        self.nobs, self.df_resid = coverage.nobs, coverage.df_resid(record.optimum)
         self.n_entities, self.n_periods = len(coverage.entities), len(coverage.periods)
-        self._n_estimated = len(params) + coverage.n_effects
-        self.df_resid = self.nobs - self._n_estimated
+        self._n_estimated = self.nobs - self.df_resid
         self.df_model = self._n_estimated - bool(coverage.n_effects)
         self.cov_type = record.covariance_choice.kind
         self.cov_kwds = {"description": record.covariance_choice.description}
@@ -77,28 +80,16 @@ class IFEResults(LikelihoodModelResults):
         self.deviance, self.converged = record.deviance, record.converged
         self.warnings = [note.text for note in record.notes]
         self.mle_settings = {"optimizer": record.options["second_step"], **record.options}
-        self.params_uncorrected = self._reported("uncorrected")
-        self.params_nnr = self._reported("first step")
-        self._centring = 0.0
-        if self._loss.has_index:
-            self._centring = float(params[: len(scaling.center)] @ scaling.center)
-        effects = label_effects(record.fitted, coverage, spec.axes, self._centring)
+        self.params_uncorrected, self.params_nnr = (
+            fit.params("uncorrected"),
+            fit.params("first step"),
+        )
+        effects = label_effects(fit)
         self.constant, self.entity_effects, self.time_effects, self.loadings, self.factors = effects
-
-    def _natural(self, correction: str) -> Array:
-        record = self._record
-        return admissible(self._loss, record.estimates[correction], record.inverse_information)
-
-    def _reported(self, correction: str) -> Array:
-        return self.model._scaling.report(self._loss, self._natural(correction))[0]
-
-    @property
-    def _names(self) -> list[str]:
-        return list(self.model.exog_names)
 
     @property
     def llf(self) -> float:
-        return self._record.llf
+        return self._fit.record.llf
 
     @property
     def aic(self) -> float:
@@ -110,24 +101,22 @@ class IFEResults(LikelihoodModelResults):
 
     @property
     def bse(self) -> Array:
-        # The covariance keeps zeros on a boundary, since one NaN would spoil every test.
-        errors = np.sqrt(np.maximum(np.diag(self.cov_params()), 0))
-        return np.where(self._on_boundary, np.nan, errors)
+        return self._fit.errors
 
     @property
     def pvalues(self) -> Array:
         # A row on a boundary rejects nothing, and stargazer would give a NaN three stars.
-        return np.where(self._on_boundary, 1.0, 2 * stats.norm.sf(np.abs(self.tvalues)))
+        return np.where(self._fit.on_boundary, 1.0, 2 * stats.norm.sf(np.abs(self.tvalues)))
 
     @property
     def singular_values(self) -> pd.Series:
-        values = self._record.singular_values
+        values = self._fit.record.singular_values
         values = np.pad(values, (0, max(self.n_factors - len(values), 0)))
         return pd.Series(values, pd.RangeIndex(1, len(values) + 1, name="component"))
 
     @property
     def rank_selection(self) -> pd.DataFrame:
-        evidence = pd.DataFrame(self._record.rank_evidence or {"rank": np.zeros(0)}).astype(
+        evidence = pd.DataFrame(self._fit.record.rank_evidence or {"rank": np.zeros(0)}).astype(
             {"rank": int}
         )
         if "nu" in evidence:
@@ -136,14 +125,14 @@ class IFEResults(LikelihoodModelResults):
 
     @cached_property
     def mle_retvals(self) -> dict[str, Any]:
-        record = self._record
+        record = self._fit.record
 
         def table(columns: dict[str, Any]) -> pd.DataFrame:
             columns = dict(columns)
             thetas = columns.pop("theta", [])
-            params = [self.model._scaling.report(self._loss, theta)[0] for theta in thetas]
+            params = [self._fit.report(theta)[0] for theta in thetas]
             names = columns.pop("name", [])
-            estimates = pd.DataFrame(params, names, self._names)
+            estimates = pd.DataFrame(params, names, self._fit.sample.names)
             return pd.concat([pd.DataFrame(columns, names), estimates], axis=1)
 
         tables = {"starts": table(record.starts), "halves": table(record.halves)}
@@ -152,15 +141,12 @@ class IFEResults(LikelihoodModelResults):
     @property
     def dropped(self) -> pd.DataFrame:
         """The rows left out of the fit, on the data's index, with the ``reason`` for each."""
-        return self.model._data().panel.dropped()
+        return self._fit.sample.panel.dropped()
 
     @property
     def estimated_effects(self) -> pd.Series:
         """π by row: the constant, the additive effects and λ'f, without the offset."""
-        panel, record = self.model._data().panel, self._record
-        ids = panel.ids.take(panel.rows)
-        pi = pi_at(record.fitted, record.coverage, panel.specification.axes, ids)
-        return pd.Series(pi - self._centring, panel.index)
+        return estimated_effects(self._fit)
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -170,7 +156,7 @@ class IFEResults(LikelihoodModelResults):
     @property
     def resid_response(self) -> pd.Series:
         """The outcome less `fittedvalues`."""
-        return self.model._data().panel.y - self.fittedvalues
+        return self._fit.sample.panel.y - self.fittedvalues
 
     def predict(
         self,
@@ -198,10 +184,11 @@ class IFEResults(LikelihoodModelResults):
             On the rows' index. An entity, period or category that the fit did not see gives NaN
             and a warning.
         """
-        namespace = {} if exog is None else resolve(self.model._spec.namespace, caller_namespace(0))
+        namespace = (
+            {} if exog is None else resolve(self._fit.sample.spec.namespace, caller_namespace(0))
+        )
         extras = {"offset": offset, "exposure": exposure}
-        record = self._record
-        return prediction.predict(self.model, record, record.fitted, exog, which, extras, namespace)
+        return prediction.predict(self._fit, exog, which, extras, namespace)
 
     def get_margeff(self, *, dummy: bool = True) -> MarginalEffects:
         """Return average partial effects over the rows of the fit, by variable.
@@ -219,8 +206,9 @@ class IFEResults(LikelihoodModelResults):
         -------
         MarginalEffects
         """
-        namespace = resolve(self.model._spec.namespace, caller_namespace(0))
-        return self.model._partial_effects(self._record, dummy, namespace)
+        namespace = resolve(self._fit.sample.spec.namespace, caller_namespace(0))
+        with one_blas_thread():
+            return MarginalEffects(*partial_effects(self._fit, dummy, namespace))
 
     def jackknife(self, *, n_jobs: int | None = None, disp: bool | str = "auto") -> Any:
         """Return new results corrected by the split-panel jackknife, at the same rank.
@@ -232,13 +220,16 @@ class IFEResults(LikelihoodModelResults):
         disp : bool or "auto"
             Whether to show progress.
         """
-        return self.model._jackknife(self._record, n_jobs, disp)
+        with one_blas_thread(), progress(disp, "jackknife"):
+            fit = jackknifed(self._fit, n_jobs)
+        warn(fit.record.correction_notes, 2)
+        return IFEResultsWrapper(type(self)(self.model, fit))
 
     def compare_corrections(self) -> pd.DataFrame:
         """Return the first-step, uncorrected, analytical and jackknife estimates side by side."""
-        full = self if "jackknife" in self._record.estimates else self.jackknife()._results
-        columns = {name: full._reported(name) for name in full._record.estimates}
-        return pd.DataFrame({**columns, "std err": self.bse}, self._names)
+        full = self._fit if "jackknife" in self._fit.record.estimates else fit_of(self.jackknife())
+        columns = {name: full.params(name) for name in full.record.estimates}
+        return pd.DataFrame({**columns, "std err": self.bse}, self._fit.sample.names)
 
     def rank_sensitivity(
         self, ranks: Iterable[int] | None = None, ridges: Iterable[float] | None = None
@@ -258,7 +249,8 @@ class IFEResults(LikelihoodModelResults):
             A row for each (n_factors, ridge), with the estimates, their standard errors as
             ``se(name)``, and ``llf``, ``nobs`` and ``converged``.
         """
-        return self.model._sensitivity(self._record, ranks, ridges)
+        with one_blas_thread(), progress("auto", "sensitivity"):
+            return sensitivity(self._fit, ranks, ridges)
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         """Test linear constraints one by one, as statsmodels does; on a boundary, give NaN."""
@@ -278,15 +270,18 @@ class IFEResults(LikelihoodModelResults):
         scalar: bool = True,
     ) -> WaldTestResults:
         """Test each term's columns jointly, and each further parameter, as statsmodels does."""
-        terms, rows = self._names, np.eye(len(self.params))
-        if self._loss.has_index:
-            terms[: len(self.model._spec.design.terms)] = self.model._spec.design.terms
+        terms, rows = self._fit.sample.names, np.eye(len(self.params))
+        if self._fit.loss.has_index:
+            terms[: len(self._fit.sample.spec.design.terms)] = self._fit.sample.spec.design.terms
         tests = [(term, rows[[own == term for own in terms]]) for term in dict.fromkeys(terms)]
         tests = [test for test in tests if len(test[1]) > skip_single]
         tests += [(part, rows[[part in term for term in terms]]) for part in combine_terms or ()]
         table = {}
         for name, constraint in [*tests, *(extra_constraints or ())]:
-            if isinstance(constraint, np.ndarray) and not (constraint @ ~self._on_boundary).any():
+            if (
+                isinstance(constraint, np.ndarray)
+                and not (constraint @ ~self._fit.on_boundary).any()
+            ):
                 table[name] = (np.nan, np.nan, 0)
                 continue
             test = self.wald_test(constraint, scalar=True)
@@ -303,10 +298,10 @@ class IFEResults(LikelihoodModelResults):
         self, yname: str | None, xname: Sequence[str] | None, title: str | None, alpha: float
     ) -> tuple[Any, ...]:
         if xname is not None and len(xname) != len(self.params):
-            raise ValueError(f"xname needs one name for each of {self._names}.")
-        frame = estimates_frame(list(xname or self._names), self.params, self.bse, alpha)
-        title = title or f"{self.model._title} with Interactive Fixed Effects"
-        return title, *summary_parts(self, frame, yname), frame
+            raise ValueError(f"xname needs one name for each of {self._fit.sample.names}.")
+        frame = estimates_frame(list(xname or self._fit.sample.names), self.params, self.bse, alpha)
+        title = title or f"{self._fit.sample.family.title} with Interactive Fixed Effects"
+        return title, *summary_parts(self._fit, frame, type(self.model).__name__, yname), frame
 
     def summary(
         self,
@@ -347,7 +342,7 @@ class IFEResults(LikelihoodModelResults):
 
     def plot_factors(self, ax: Any = None) -> Any:
         """Draw the factors over time, on `ax` or a new figure, and return the figure."""
-        return plots.draw_factors(self, ax)
+        return plots.draw_factors(self._fit, self.factors, ax)
 
     def plot_loadings(self, ax: Any = None) -> Any:
         """Draw each factor's loadings, on `ax` or a new figure, and return the figure."""
@@ -355,24 +350,21 @@ class IFEResults(LikelihoodModelResults):
 
     def plot_coefficients(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
         """Draw `params` with 1 − `alpha` intervals, and return the figure."""
-        frame = estimates_frame(self._names, self.params, self.bse, alpha)
+        frame = estimates_frame(self._fit.sample.names, self.params, self.bse, alpha)
         return plots.draw_coefficients(frame, alpha, ax)
 
     def plot_residuals(self, ax: Any = None) -> Any:
         """Draw `resid_response` by entity and period, and return the figure."""
-        return plots.draw_residuals(*self._cells(), self.resid_response.to_numpy(), ax)
+        return plots.draw_residuals(self._fit.sample.panel, self.resid_response.to_numpy(), ax)
 
     def plot_missing(self, ax: Any = None) -> Any:
         """Draw which cells are absent or dropped, and return the figure."""
-        return plots.draw_missing(*self._cells(), ax)
-
-    def _cells(self) -> tuple[Any, Array, Array]:
-        panel = self.model._data().panel
-        return panel.specification.axes, *panel.ids.take(panel.rows)
+        return plots.draw_missing(self._fit.sample.panel, ax)
 
     def remove_data(self) -> None:
         """Forget the rows. Tables, tests, factors and `predict` on new rows keep working."""
-        self.model, self._record = self.model._without_data(self._record)
+        self._fit = self._fit.without_data()
+        self.model = model_showing(self.model, self._fit)
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Write the results as plain data, for `ifepanel.load`.
@@ -384,10 +376,7 @@ class IFEResults(LikelihoodModelResults):
         remove_data : bool
             Whether to leave the rows out of the file. This object keeps them.
         """
-        self.model._save(self._record, fname, remove_data)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return self.model._pickled(self._record, wrapped=False)
+        write_fit(self._fit.without_data() if remove_data else self._fit, fname)
 
 
 class IFEResultsWrapper(LikelihoodResultsWrapper):
@@ -412,14 +401,15 @@ class IFEResultsWrapper(LikelihoodResultsWrapper):
         """Not available: use `ifepanel.load`."""
         raise NotImplementedError("Open saved results with ifepanel.load.")
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return self.model._pickled(self._record, wrapped=True)
-
     def __repr__(self) -> str:
         return self.summary().as_text()
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+
+def fit_of(results: Any) -> Fit:
+    return results._fit
 
 
 wrapper.populate_wrapper(IFEResultsWrapper, IFEResults)

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ifepanel.analysis.fit import Fit
 from ifepanel.inference.heterogeneity import chi_bar_square
-from ifepanel.results.results import IFEResults
+from ifepanel.results.results import IFEResults, IFEResultsWrapper
 from ifepanel.results.summary import estimates_frame
 
 
@@ -22,7 +23,7 @@ class IFELogitResults(IFEResults):
 
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return exp(`params`), with delta-method standard errors and 1 − `alpha` intervals."""
-        frame = estimates_frame(self._names, self.params, self.bse, alpha)
+        frame = estimates_frame(self._fit.sample.names, self.params, self.bse, alpha)
         frame.iloc[:, [0, -2, -1]] = np.exp(frame.iloc[:, [0, -2, -1]])
         frame["Std.Err."] *= frame["Coef."]
         return frame.rename(columns={"Coef.": "Odds ratio"})
@@ -34,9 +35,9 @@ class IFEMixedLogitResults(IFEResults):
     @property
     def sigma(self) -> pd.DataFrame:
         """Σ, the covariance of the random coefficients."""
-        loss: Any = self._loss
+        loss: Any = self._fit.loss
         elements = loss.shape.from_description(loss.split(self.params)[1])
-        names = [self._names[j] for j in loss.random]
+        names = [self._fit.sample.names[j] for j in loss.random]
         return pd.DataFrame(loss.shape.matrix(elements), names, names)
 
     def test_heterogeneity(self) -> HeterogeneityTest:
@@ -50,10 +51,15 @@ class IFEMixedLogitResults(IFEResults):
         HeterogeneityTest
             With ``statistic`` and ``pvalue``.
         """
-        loss: Any = self._loss
-        record, own = self._record, slice(-loss.shape.size, None)
+        loss: Any = self._fit.loss
+        record, own = self._fit.record, slice(-loss.shape.size, None)
         estimate, covariance = record.estimates[record.correction][own], record.covariance[own, own]
         if not np.isfinite(covariance).all() or np.linalg.eigvalsh(covariance)[0] <= 0:
             raise ValueError("Σ is not identified in this fit, so it cannot be tested.")
         statistic, pvalue = chi_bar_square(loss.shape, estimate, covariance, record.options["seed"])
         return HeterogeneityTest(statistic, pvalue)
+
+
+def results_of(model: Any, fit: Fit) -> IFEResultsWrapper:
+    classes = {"IFELogit": IFELogitResults, "IFEMixedLogit": IFEMixedLogitResults}
+    return IFEResultsWrapper(classes.get(fit.sample.family.name, IFEResults)(model, fit))

@@ -10,6 +10,7 @@ from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
 from ifepanel._typing import Array
+from ifepanel.analysis.fit import Fit
 from ifepanel.results.render import Document, Table, number
 
 _RANK_METHODS = {
@@ -99,63 +100,60 @@ def estimates_table(frame: pd.DataFrame, corner: str = "", value: str = "coef") 
 
 
 def summary_parts(
-    results: Any, frame: pd.DataFrame, yname: str | None
+    fit: Fit, frame: pd.DataFrame, model: str, yname: str | None
 ) -> tuple[list[Table], list[str]]:
-    blocks = results.model._parameter_blocks()
-    tables = [_facts(results, yname)]
+    blocks = fit.sample.family.parameter_blocks(fit.sample)
+    tables = [_facts(fit, model, yname)]
     tables += [estimates_table(frame.iloc[rows], name) for name, rows in blocks.items()]
-    return tables, _notes(results)
+    return tables, _notes(fit)
 
 
-def effects_text(results: Any) -> str:
-    spec = results.model._spec
+def effects_text(fit: Fit) -> str:
+    spec = fit.sample.spec
     additive = ["entity"] * spec.entity_effects + ["time"] * spec.time_effects
     return ", ".join(additive) or ("constant" if spec.constant else "none")
 
 
-def correction_text(results: Any) -> str:
-    options = results._record.options
+def correction_text(fit: Fit) -> str:
+    options = fit.record.options
     lags = options["lags"] * (options["bias_correction"] == "analytical")
     return (options["bias_correction"] or "none") + f", lags={lags}" * bool(lags)
 
 
-def warning_lines(results: Any) -> list[str]:
-    return [f"Warning: {note.text}" for note in results._record.notes]
-
-
-def _facts(results: Any, yname: str | None) -> Table:
-    record, spec = results._record, results.model._spec
-    n, t = results.n_entities, results.n_periods
+def _facts(fit: Fit, model: str, yname: str | None) -> Table:
+    record, spec = fit.record, fit.sample.spec
+    coverage, family = record.coverage, fit.sample.family
+    n, t = len(coverage.entities), len(coverage.periods)
     chosen = record.options["n_factors"] == "auto"
     left = [
         ("Dep. Variable:", yname or spec.outcome),
-        ("Model:", type(results.model).__name__),
-        ("Factors:", str(results.n_factors)),
+        ("Model:", model),
+        ("Factors:", str(record.optimum.rank)),
         ("Rank chosen by:", _RANK_METHODS[record.options["rank_method"]] if chosen else "user"),
-        ("Effects:", effects_text(results)),
-        ("Bias correction:", correction_text(results)),
-        ("Covariance:", results.cov_type),
-        ("Converged:", "yes" if results.converged else "NO"),
+        ("Effects:", effects_text(fit)),
+        ("Bias correction:", correction_text(fit)),
+        ("Covariance:", record.covariance_choice.kind),
+        ("Converged:", "yes" if record.converged else "NO"),
     ]
     right = [
-        ("No. Observations:", f"{results.nobs:,}"),
+        ("No. Observations:", f"{coverage.nobs:,}"),
         ("Entities (N):", f"{n:,}"),
         ("Periods (T):", f"{t:,}"),
-        ("Missing cells:", f"{1 - results.nobs / (n * t):.1%}"),
+        ("Missing cells:", f"{1 - coverage.nobs / (n * t):.1%}"),
         ("Rows dropped:", f"{sum(record.coverage.drops.values()):,}"),
-        ("Df Residuals:", f"{results.df_resid:,}"),
-        (f"{results.model._fit_label}:", number(results.llf, 2)),
-        ("Ridge:", f"{results.ridge:.3g}" if results.n_factors else "none"),
+        ("Df Residuals:", f"{coverage.df_resid(record.optimum):,}"),
+        (f"{family.fit_label}:", number(record.llf, 2)),
+        ("Ridge:", f"{record.ridge:.3g}" if record.optimum.rank else "none"),
     ]
     return Table(None, [[*a, *b] for a, b in zip(left, right, strict=True)], "lrlr")
 
 
-def _notes(results: Any) -> list[str]:
-    record, spec = results._record, results.model._spec
-    notes = results.model._remarks(record)
+def _notes(fit: Fit) -> list[str]:
+    record, spec = fit.record, fit.sample.spec
+    notes = fit.sample.family.remarks(record)
     if spec.success is not None:
         notes.append(f"The model is for the chance that {spec.outcome} is {spec.success!r}.")
-    if results.cov_type != "nonrobust":
+    if record.covariance_choice.kind != "nonrobust":
         notes.append(record.covariance_choice.description)
     if spec.extras:
         given = (f"{name} ({column})" if column else name for name, column in spec.extras.items())
@@ -165,4 +163,4 @@ def _notes(results: Any) -> list[str]:
         notes.append(f"Dropped rows ({counts}) are listed in .dropped.")
     if spec.lags and spec.axes.calendar.uneven:
         notes.append("Periods are unevenly spaced; lag() steps to the panel's previous period.")
-    return notes + warning_lines(results)
+    return notes + [f"Warning: {note.text}" for note in record.notes]

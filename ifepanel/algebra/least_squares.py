@@ -1,0 +1,50 @@
+"""Weighted least squares of cell quantities on the directions in which the effects can move."""
+
+import numpy as np
+
+from ifepanel._typing import Array
+from ifepanel.algebra.conjugate_gradients import solve
+from ifepanel.algebra.effects_hessian import EffectsHessian, join
+from ifepanel.algebra.layout import Block, Layout
+from ifepanel.algebra.point import Point
+
+
+class EffectSums:
+    """Accumulates, block by block, Σ m ∂π/∂(effects) for each of k cell quantities m."""
+
+    def __init__(self, point: Point, k: int) -> None:
+        self._point = point
+        self.by_entity = np.zeros((k, len(point.loadings), point.period_design.shape[1]))
+        self.by_period = np.zeros((k, len(point.factors), point.entity_design.shape[1]))
+
+    def add(self, block: Block, values: Array, rows: slice = slice(None)) -> None:
+        if len(values) and (self.by_entity.size or self.by_period.size):
+            designs = self._point.period_design, self._point.entity_design[block.entities]
+            left, right = block.layout.sums(values, *designs)
+            self.by_entity[rows, block.entities] = left
+            self.by_period[rows] += right
+
+    def vectors(self) -> Array:
+        return join(self.by_entity, self.by_period)
+
+
+def fit_effects(
+    layout: Layout, point: Point, weights: Array, weighted: Array, tol: float
+) -> tuple[Array, Array]:
+    """Return the coefficients for each row of `weighted` / `weights`, and the right-hand sides."""
+    sums = EffectSums(point, len(weighted))
+    for block in layout.blocks:
+        sums.add(block, weighted[:, block.cells])
+    targets = sums.vectors()
+    return solve(EffectsHessian(layout, point, weights), targets, tol)[0], targets
+
+
+def fitted_on(block: Block, point: Point, coefficients: Array) -> Array:
+    """Return λ*'f + λ'f* on one block, for each row of `coefficients`."""
+    by_entity, by_period = point.split_effects(coefficients)
+    periods, entities = point.period_design, point.entity_design[block.entities]
+    fitted = np.empty((len(coefficients), block.layout.size))
+    for k in range(len(fitted)):
+        left = np.hstack([by_entity[k, block.entities], entities])
+        fitted[k] = block.layout.expand(left, np.hstack([periods, by_period[k]]))
+    return fitted

@@ -1,0 +1,102 @@
+"""From `cov_type` and `cov_kwds` to a rule on the cells."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ifepanel._errors import check_choice, check_number, reject_unknown
+from ifepanel._typing import Array
+from ifepanel.analysis.record import CovarianceChoice
+from ifepanel.analysis.sample import Sample
+from ifepanel.inference.covariance import CovarianceRule
+from ifepanel.panel.columns import aligned
+from ifepanel.panel.panel import Panel
+
+_KEYWORDS = {
+    **dict.fromkeys(("nonrobust", "HC0", "HC1", "HC2", "HC3"), ()),
+    "cluster": ("groups", "use_correction"),
+    "hac-groupsum": ("maxlags", "use_correction"),
+}
+
+
+def choose_covariance(
+    sample: Sample, kind: str | None, keywords: dict[str, Any] | None
+) -> CovarianceChoice:
+    panel, keywords = sample.panel, keywords or {}
+    if kind is None:
+        kind = sample.problem.loss.default_cov
+        # Weights are seldom counts of identical rows, and only then would Ŵ⁻¹ be valid.
+        kind = "HC0" if kind == "nonrobust" and panel.weights is not None else kind
+    check_choice("cov_type", kind, _KEYWORDS)
+    if keywords and not _KEYWORDS[kind]:
+        raise ValueError(f'cov_kwds has no meaning for cov_type={kind!r}. Did you mean "cluster"?')
+    reject_unknown(keywords, _KEYWORDS[kind])
+    correct = bool(keywords.get("use_correction", True))
+    if kind == "cluster":
+        named = [_grouping(panel, given) for given in _one_or_two(keywords.get("groups", "entity"))]
+        choice = CovarianceChoice(kind, "", [groups for _, groups in named], 0, correct)
+        counts = [np.count_nonzero(np.bincount(g)) for g in covariance_rule(sample, choice).groups]
+        if min(counts) < 2:
+            raise ValueError("Clustering needs at least two clusters. Choose finer groups.")
+        parts = (
+            f"{name} ({count:,} clusters)" for (name, _), count in zip(named, counts, strict=True)
+        )
+        return choice._replace(
+            description=f"Standard errors are clustered by {' and '.join(parts)}."
+        )
+    if kind == "hac-groupsum":
+        panel.specification.axes.calendar.require_order("The Driscoll-Kraay covariance")
+        maxlags = keywords.get("maxlags", int(4 * (len(sample.clock) / 100) ** (2 / 9)))
+        check_number("maxlags", maxlags, 0, integer=True)
+        text = f"Standard errors are Driscoll-Kraay, with Bartlett weights and maxlags={maxlags}."
+        return CovarianceChoice(kind, text, ["time"], int(maxlags), correct)
+    text = f"Standard errors are robust to heteroskedasticity ({kind})."
+    if kind == "nonrobust":
+        text = "Standard errors assume that the model is correctly specified."
+    return CovarianceChoice(kind, text, [], 0, False)
+
+
+def covariance_rule(sample: Sample, choice: CovarianceChoice) -> CovarianceRule:
+    panel, grid = sample.panel, sample.panel.grid
+
+    def by_cell(groups: Any) -> Array:
+        if not isinstance(groups, str):
+            return groups[panel.rows[grid.order]]
+        return grid.entity if groups == "entity" else (sample.clock - sample.clock[0])[grid.period]
+
+    groups = tuple(by_cell(groups) for groups in choice.groups)
+    return CovarianceRule(choice.kind, groups, choice.maxlags, choice.use_correction)
+
+
+def _one_or_two(groups: Any) -> list[Any]:
+    if isinstance(groups, pd.DataFrame):
+        groups = [groups.iloc[:, k] for k in range(groups.shape[1])]
+    elif isinstance(groups, np.ndarray) and groups.ndim == 2:
+        groups = list(groups.T)
+    elif not isinstance(groups, list | tuple) or (len(groups) > 4 and np.ndim(groups[0]) == 0):
+        groups = [groups]
+    if len(groups) not in (1, 2):
+        raise ValueError(f"Cluster on one or two groupings, not {len(groups)}.")
+    return list(groups)
+
+
+def _grouping(panel: Panel, given: Any) -> tuple[str, Any]:
+    frame, axes = panel.frame, panel.specification.axes
+    name = given if isinstance(given, str) else getattr(given, "name", None) or "the given groups"
+    if isinstance(given, str):
+        ids = {"entity": axes.entity_name, "time": axes.time_name}
+        for role, own_name in ids.items():
+            if given == own_name or (given == role and role not in (*frame.columns, *ids.values())):
+                return str(role if own_name is None else own_name), role
+    if not isinstance(given, str | pd.Series) and len(given) == len(panel.y) < len(frame):
+        codes = np.full(len(frame), -1)
+        codes[panel.rows] = pd.factorize(pd.Series(given))[0]
+    else:
+        codes = pd.factorize(aligned(frame, given, "groups"))[0]
+    if count := np.count_nonzero(codes[panel.rows] < 0):
+        raise ValueError(
+            f"The cluster variable {name!r} is missing in {count} rows of the fit. Fill it, or "
+            "leave those rows out with subset=."
+        )
+    return str(name), codes

@@ -1,0 +1,264 @@
+"""The warnings of a fit: each says what happened and what to do."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from statsmodels.tools import sm_exceptions
+
+from ifepanel._errors import some
+from ifepanel._typing import Array
+from ifepanel.analysis.record import Note, Record
+from ifepanel.analysis.sample import Sample
+from ifepanel.estimation.omission import Omission
+from ifepanel.estimation.options import Options
+from ifepanel.estimation.pipeline import Prepared
+from ifepanel.estimation.second_step import SAME_OPTIMUM, SecondStep
+from ifepanel.inference.bias import further_lags
+from ifepanel.inference.covariance import CovarianceRule
+from ifepanel.inference.jackknife import Half
+from ifepanel.inference.projection import Projection
+from ifepanel.panel.calendar import Calendar
+from ifepanel.solvers.newton import Solution
+from ifepanel.solvers.problem import Problem
+
+_ROWS_A_PARAMETER = 10  # the usual rule of thumb; the bias left is of order its inverse squared
+_EVENTS_A_PARAMETER = 3  # with fewer, the ridge and not the data holds many loadings finite
+_LARGE_CORRECTION = 0.3  # of the estimate; its square, the next term, is then a tenth
+_NEARLY_ABSORBED = 0.15  # share of information left: the error has grown 2.6 times
+_LOW_RANK, _LOW_RANK_SHARE = 3, 0.98  # all but 2% in three components, as for an interaction
+_FEW_CLUSTERS = 20  # below it, clustered tests are known to reject too often
+_MORE_LAGS_MATTER = 0.75  # standard errors: a bias that takes coverage from 95% to 88%
+_MOSTLY_NOISE = 0.27  # over halfway from a strong factor (0) to pure noise (0.5)
+_CLOSE_CALL = 0.7  # of the way to the threshold: 2.8 standard deviations, rare under the null
+_CORRECTIONS_APART = _OMISSION_MATTERS = 1.5  # standard errors: coverage would fall to 68%
+
+
+def warn(notes: Iterable[Note], depth: int) -> None:
+    """Issue the notes as warnings; `depth` is the caller's own `stacklevel`."""
+    for note in notes:
+        warnings.warn(note.text, getattr(sm_exceptions, note.category), stacklevel=depth + 1)
+
+
+def not_converged(what: str, remedy: str = "Use fewer factors.") -> Note:
+    return Note("ConvergenceWarning", f"{what} did not converge. {remedy}")
+
+
+def _caution(text: str) -> Note:
+    return Note("EstimationWarning", text)
+
+
+def about_solvers(prepared: Prepared, solution: Solution) -> Iterator[Note]:
+    first = prepared.first.solution
+    if first.status in ("maxiter", "stalled"):
+        yield not_converged("The first step", "It only starts the second, but params_nnr is rough.")
+    if prepared.problem.loss.has_drifted(solution.point.theta):
+        return
+    if solution.status == "diverged":
+        remedy = 'Use ridge="auto", or fewer factors.'
+        if prepared.problem.ridge or not solution.point.rank:
+            remedy = "Look for groups of rows whose outcome never varies, and drop them."
+        yield Note(
+            "PerfectSeparationWarning",
+            "The fit did not converge: some indices run off to infinity, so the maximum "
+            f"likelihood estimate does not exist. {remedy}",
+        )
+    elif not solution.converged:
+        yield not_converged("The second step", "Raise maxiter, or use fewer factors.")
+
+
+def about_rank(prepared: Prepared, solution: Solution, noise_share: float) -> Iterator[Note]:
+    rank = prepared.choice.rank
+    if solution.point.rank < rank:
+        yield _caution(
+            f"The ridge shrank {rank - solution.point.rank} of {rank} factors to nothing, and they "
+            "were removed. Use a smaller ridge, or fewer factors."
+        )
+    if prepared.choice.capped:
+        yield _caution(
+            f"The rank reached its cap of {rank} (max_factors, or what the panel can bear), and "
+            "more factors may remain. Raise max_factors, and see rank_sensitivity()."
+        )
+    elif "statistic" in (evidence := prepared.choice.evidence):
+        found, mean, threshold = (evidence[k][-1] for k in ("statistic", "null_mean", "threshold"))
+        if found - mean > _CLOSE_CALL * (threshold - mean) > 0:
+            yield _caution(
+                "One more factor was nearly chosen, and a factor too few biases the estimates. "
+                "See rank_selection and rank_sensitivity()."
+            )
+    if noise_share > _MOSTLY_NOISE:
+        yield _caution(
+            "The weakest factor is hard to tell from noise, so some bias may remain and intervals "
+            "may be too short. See rank_sensitivity(). If the factors stand in for additive "
+            "effects, use entity_effects and time_effects."
+        )
+
+
+def about_omission(sample: Sample, found: Omission | None, errors: Array) -> Iterator[Note]:
+    """Warn if a regressor seems to follow a factor that the fit lacks."""
+    problem, names = sample.problem, sample.spec.design.names
+    if found and (shift := np.abs(found.shift / errors[: len(names)]).max()) > _OMISSION_MATTERS:
+        name = names[found.regressor]
+        both = problem.entity_effects and problem.time_effects
+        remedy = "Try more factors" if both else "Add entity_effects and time_effects, or factors"
+        yield _caution(
+            f"{name!r} seems to follow an omitted effect or factor: its part that is common to "
+            f"entities or periods wants a slope of its own (z = {found.z:.1f}), which would move "
+            f"an estimate by {shift:.1f} standard errors. {remedy}. If it depends on past "
+            "outcomes, set lags."
+        )
+
+
+def about_starts(second: SecondStep, errors: Array, natural: list[Array]) -> Iterator[Note]:
+    """Warn if a start ended at another optimum, with estimates that would read differently."""
+    best = second.solution
+    gaps = (
+        np.array([s.objective - best.objective for s in second.tried.values()]) / second.dispersion
+    )
+    centre = natural[int(np.argmin(gaps))]
+    with np.errstate(all="ignore"):
+        apart = np.array([np.nanmax(np.abs(t - centre) / errors, initial=0) for t in natural])
+    settled = np.array([s.converged for s in second.tried.values()])
+    rivals = (gaps > SAME_OPTIMUM) & (apart > 1) & settled
+    if rivals.any():
+        yield _caution(
+            f"The starts disagree: {np.sum(gaps <= SAME_OPTIMUM)} of {len(gaps)} reached the best "
+            f"optimum, which is reported. Another, lower by {gaps[rivals].min():.3g} in "
+            f"log-likelihood, has estimates {apart[rivals][gaps[rivals].argmin()]:.1f} standard "
+            'errors away. See mle_retvals["starts"], and raise n_starts to search further.'
+        )
+
+
+def about_size(projection: Projection) -> Iterator[Note]:
+    problem, point = projection.problem, projection.point
+    y, (n, t) = problem.cells.y, problem.layout.shape
+    events = {"binary": min(y.sum(), len(y) - y.sum()), "real": np.inf, "nonnegative": np.inf}
+    sides = ("T", "entity", n, point.period_design), ("N", "period", t, point.entity_design)
+    unit = "rows" if problem.cells.weights is None else "rows' worth of weight"
+    for (side, what, count, design), rows in zip(sides, _mean_rows(problem), strict=True):
+        own = design.shape[1]
+        if rows < _ROWS_A_PARAMETER * own:
+            yield _caution(
+                f"{side} is too small for the asymptotics: the average {what} has {rows:.1f} "
+                f"{unit} for {own} effects of its own. Bias may remain, and intervals may be too "
+                "short."
+            )
+        elif point.rank and events[problem.loss.outcome] < _EVENTS_A_PARAMETER * own * count:
+            yield _caution(
+                f"The outcome is rare for this many factors: the average {what} has "
+                f"{events['binary'] / count:.1f} events for {own} effects of its own. Bias may "
+                "remain, and intervals may be too short."
+            )
+
+
+def _mean_rows(problem: Problem) -> list[float]:
+    """Return the mean rows of an entity and of a period; with weights, Kish's (Σw)² / Σw²."""
+    layout, weights = problem.layout, problem.cells.weights
+    if weights is None:
+        return [layout.size / count for count in layout.shape]
+    plain, squared = layout.matrix(weights), layout.matrix(weights**2)
+    return [float(np.mean(plain.sum(axis=k) ** 2 / squared.sum(axis=k))) for k in (1, 0)]
+
+
+def about_information(projection: Projection, singular: bool) -> Iterator[Note]:
+    if not projection.converged:
+        yield not_converged("The projection behind the standard errors")
+    if singular:
+        yield Note(
+            "ConvergenceWarning",
+            "The information matrix is singular: some parameter is not identified beside the "
+            "effects, so no standard errors are given. Use fewer factors or regressors.",
+        )
+
+
+def about_halves(halves: list[Half], calendar: Calendar) -> Iterator[Note]:
+    for half in halves:
+        if not half.converged:
+            yield not_converged(f"The jackknife's {half.name}", "Use the analytical correction.")
+    if calendar.doubt and any("periods" in half.name for half in halves):
+        yield _caution(f"The jackknife halves the periods in a guessed order: {calendar.doubt}.")
+
+
+def about_correction(names: list[str], record: Record, slopes: slice) -> Iterator[Note]:
+    before, after, analytical = (
+        record.estimates[name][slopes] for name in ("uncorrected", record.correction, "analytical")
+    )
+    errors, shown = np.sqrt(np.abs(np.diag(record.covariance)))[slopes], np.array(names)[slopes]
+    change = np.abs(after - before)
+    if (large := (change > _LARGE_CORRECTION * np.abs(before)) & (change > 2 * errors)).any():
+        yield _caution(
+            f"The bias correction is large against the estimate for {some(shown[large].tolist())}, "
+            "so some bias may remain. See compare_corrections()."
+        )
+    apart = np.abs(after - analytical) > _CORRECTIONS_APART * errors
+    if record.correction == "jackknife" and apart.any():
+        yield _caution(
+            "The jackknife and the analytical correction disagree on "
+            f"{some(shown[apart].tolist())}. The jackknife overshoots on short panels, and needs "
+            "halves that are alike. See compare_corrections()."
+        )
+
+
+def about_regressors(sample: Sample, projection: Projection, within: Array) -> Iterator[Note]:
+    """`within` is each regressor's share of variance that the additive effects leave."""
+    problem, names = projection.problem, sample.spec.design.names
+    if not (projection.point.rank and problem.loss.has_index):
+        return
+    kept = np.diag(projection.information) / (np.diag(projection.raw_information) + 1e-300)
+    found: dict[str, list[str]] = {}
+    for j, (name, x) in enumerate(zip(names, problem.cells.x, strict=True)):
+        cause = _low_rank_cause(sample, x)
+        if not cause and kept[j] < _NEARLY_ABSORBED * within[j]:
+            cause = "little variation beyond the factors"
+        if cause:
+            found.setdefault(cause, []).append(name)
+    for cause, culprits in found.items():
+        yield Note(
+            "CollinearityWarning",
+            f"The factors can nearly absorb {some(culprits)} ({cause}), so the estimate leans on "
+            "the number of factors being right. See rank_sensitivity().",
+        )
+
+
+def _low_rank_cause(sample: Sample, x: Array) -> str:
+    layout, total = sample.problem.layout, x @ x
+    matrix = layout.matrix(x)
+    for axis, counts, cause in ((1, layout.counts, "time"), (0, layout.period_counts, "entities")):
+        if np.sum(matrix.sum(axis=axis) ** 2 / counts) > (1 - 1e-9) * total:
+            return f"constant over {cause}"
+    if min(layout.shape) > 4 * _LOW_RANK:
+        # A few power iterations are exact for a matrix of low rank, and that is the only question.
+        basis = np.random.default_rng(0).standard_normal((layout.shape[1], _LOW_RANK))
+        basis = np.linalg.qr(matrix.T @ np.linalg.qr(matrix @ basis)[0])[0]
+        if np.sum((matrix @ basis) ** 2) > _LOW_RANK_SHARE * total:
+            return "of low rank"
+    return ""
+
+
+def about_lags(sample: Sample, options: Options, shift: Array) -> Iterator[Note]:
+    """`shift` is what further lags would do to each parameter, in standard errors."""
+    if options.bias_correction != "analytical":
+        return
+    if (np.abs(shift) > _MORE_LAGS_MATTER).any():
+        yield _caution(
+            f"With lags={further_lags(options.lags)}, the correction would move an estimate by "
+            f"{np.abs(shift).max():.1f} more standard errors. The outcome is persistent: "
+            "raise lags."
+        )
+    spec, block = sample.spec, sample.problem.layout.blocks[0]
+    cells, when = sample.problem.cells.take(block.cells), sample.clock[block.layout.period]
+    follows = np.flatnonzero((np.diff(when) == 1) & (np.diff(block.layout.entity) == 0))
+    if options.lags or spec.outcome_lag or len(follows) < 20:
+        return
+    past, present = cells.y.take(follows), cells.x.take(follows + 1, axis=1)
+    past, present = past - past.mean(), present - present.mean(axis=1, keepdims=True)
+    for name, x in zip(spec.design.names, present, strict=True):
+        if (x @ past) ** 2 > (1 - 1e-6) * (x @ x) * (past @ past) and np.ptp(x) * np.ptp(past) > 0:
+            yield _caution(f"{name!r} is the lagged outcome, but lags=0. Pass lags=1 or more.")
+
+
+def about_clusters(rule: CovarianceRule) -> Iterator[Note]:
+    fewest = min((np.count_nonzero(np.bincount(g)) for g in rule.groups), default=_FEW_CLUSTERS)
+    if fewest < _FEW_CLUSTERS:
+        what = "clusters" if rule.kind == "cluster" else "periods"
+        yield _caution(f"With only {fewest} {what}, these standard errors may be too small.")

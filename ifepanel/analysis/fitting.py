@@ -1,0 +1,161 @@
+"""How a `Fit` is made: first step and rank, second step, inference, correction."""
+
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from ifepanel._runtime import announce
+from ifepanel._typing import Array
+from ifepanel.analysis import diagnostics
+from ifepanel.analysis.correction import corrected
+from ifepanel.analysis.covariance_choice import covariance_rule
+from ifepanel.analysis.fit import Fit
+from ifepanel.analysis.record import CovarianceChoice, Record
+from ifepanel.analysis.sample import Sample, refuse_separation, require_connected, sample_for_rank
+from ifepanel.estimation.identification import separating_combination, within_gram
+from ifepanel.estimation.options import Options
+from ifepanel.estimation.pipeline import Prepared, finish, prepare
+from ifepanel.estimation.second_step import SecondStep
+from ifepanel.inference.bias import expand_sums
+from ifepanel.inference.correction import effects_response, linearise
+from ifepanel.inference.covariance import sandwich
+from ifepanel.inference.projection import Projection
+from ifepanel.panel.memory import fit_bytes, require_memory
+from ifepanel.solvers.newton import Solution
+from ifepanel.solvers.problem import Problem
+
+
+def fit_sample(
+    sample: Sample, options: Options, choice: CovarianceChoice, start: Array | None = None
+) -> Fit:
+    """`start` holds parameters as users see them."""
+    _check_options(sample, options)
+    sample, prepared = _first_step_and_rank(sample, options)
+    given = None if start is None else sample.scaling.free(sample.loss, start)
+    second = finish(prepared, options, given)
+    if not np.isfinite(second.solution.objective):
+        raise ValueError("The loss is not finite at the start. Check the offset.")
+    announce("inference")
+    inference = _Inference(sample, prepared.problem, second.solution, options.lags, choice)
+    record = _record(sample, prepared, second, inference, options)
+    response = effects_response(inference.projection)
+    del inference
+    return corrected(Fit(sample, record), response)
+
+
+def _check_options(sample: Sample, options: Options) -> None:
+    problem = sample.problem
+    (n, t), rows = problem.layout.shape, problem.layout.size
+    rank = options.max_factors if options.n_factors == "auto" else options.n_factors
+    needed = fit_bytes(rows, len(sample.names), n + t, min(rank, n, t))
+    require_memory(needed - 2 * problem.cells.x.nbytes, f"A fit with up to {rank} factors")
+    if options.lags:
+        sample.spec.axes.calendar.require_order("The correction with lags")
+
+
+def _first_step_and_rank(sample: Sample, options: Options) -> tuple[Sample, Prepared]:
+    """Choose on all rows; if that rank drops some, run the first step again without them."""
+    if options.n_factors != "auto":
+        sample = sample_for_rank(sample, options.n_factors)
+        return sample, prepare(sample.problem, options)
+    require_connected(sample_for_rank(sample, 0))
+    prepared = prepare(sample.problem, options)
+    kept = sample_for_rank(sample, prepared.choice.rank)
+    if kept is sample:
+        return sample, prepared
+    nu = prepared.first.nu if options.chooses_rank_by("ic", "svt") else options.nu
+    again = prepare(kept.problem, replace(options, n_factors=prepared.choice.rank, nu=nu))
+    return kept, again._replace(choice=prepared.choice._replace(start=None))
+
+
+class _Inference:
+    """The estimate at the second step's optimum, with its bias and its covariance."""
+
+    def __init__(
+        self, sample: Sample, problem: Problem, best: Solution, lags: int, choice: CovarianceChoice
+    ) -> None:
+        point, weight, names = best.point, sample.scaling.weight, sample.spec.design.names
+        self.projection = projection = Projection(problem, point)
+        if problem.loss.has_index:
+            found = separating_combination(problem, point.theta[: len(names)], projection.curvature)
+            refuse_separation([names[j] for j in found])
+        self.estimate, self.rule = linearise(projection), covariance_rule(sample, choice)
+        sums = expand_sums(projection, lags, sample.clock, self.rule.needs_leverage)
+        influence, df_resid = self.estimate.influence, sample.coverage(point.rank).df_resid(point)
+        self.bias, self.further_bias = influence @ sums.bias, influence @ sums.further
+        self.total_loss = total = (best.objective - problem.penalty(point)) * weight
+        measured = weight * projection.score_variance.sum() / projection.curvature.sum()
+        self.dispersion = float(problem.loss.nonrobust_scale(total, df_resid, measured) / weight)
+        self.choice, self.noise_share = choice, sums.noise_share
+        self.covariance = self.dispersion * self.estimate.inverse
+        if choice.kind != "nonrobust":
+            self.covariance = sandwich(
+                influence @ sums.scores, self.rule, sums.leverage, point.n_common, df_resid
+            )
+
+
+def _record(
+    sample: Sample, prepared: Prepared, second: SecondStep, found: _Inference, options: Options
+) -> Record:
+    problem, solution, estimate = prepared.problem, second.solution, found.estimate
+    first = prepared.first.solution if np.isfinite(prepared.first.nu) else solution
+    loss, cells = problem.loss, sample.scaling.user_cells(problem.cells)
+    starts: dict[str, Any] = {
+        "name": list(second.tried),
+        "objective": [tried.objective for tried in second.tried.values()],
+        "status": [tried.status for tried in second.tried.values()],
+        "theta": [loss.natural(tried.point.theta) for tried in second.tried.values()],
+    }
+    errors = np.sqrt(np.abs(np.diag(found.covariance))) + 1e-300
+    notes = [
+        *diagnostics.about_solvers(prepared, solution),
+        *diagnostics.about_rank(prepared, solution, found.noise_share),
+        *diagnostics.about_omission(sample, second.omission, errors),
+        *diagnostics.about_starts(second, errors, starts["theta"]),
+        *diagnostics.about_information(found.projection, estimate.singular),
+        *diagnostics.about_size(found.projection),
+        *diagnostics.about_regressors(sample, found.projection, np.diag(within_gram(problem))),
+        *diagnostics.about_lags(sample, options, found.further_bias / errors),
+        *diagnostics.about_clusters(found.rule),
+    ]
+    return Record(
+        options=asdict(options),
+        tuning=loss.tuning(),
+        coverage=sample.coverage(solution.point.rank),
+        ridge=float(problem.ridge),
+        nu=float(prepared.first.nu),
+        singular_values=prepared.first.solution.point.singular_values,
+        rank_evidence=prepared.choice.evidence,
+        optimum=solution.point,
+        fitted=solution.point,
+        estimates={
+            "first step": loss.natural(first.point.theta),
+            "uncorrected": estimate.theta,
+            "analytical": estimate.theta - found.bias,
+        },
+        inverse_information=estimate.inverse,
+        covariance=found.covariance * (np.nan if estimate.singular else 1),
+        covariance_choice=found.choice,
+        llf=loss.loglike(cells, found.total_loss)[0],
+        deviance=2 * found.total_loss,
+        solver={
+            "status": solution.status,
+            "iterations": solution.iterations,
+            "fopt": solution.objective,
+            "newton_decrement": solution.remaining,
+            "condition_number": _condition_number(found.projection),
+            "dispersion": found.dispersion,
+            "noise_share": found.noise_share,
+        },
+        starts=starts,
+        halves={},
+        fit_notes=notes,
+        correction_notes=[],
+    )
+
+
+def _condition_number(projection: Projection) -> float:
+    unit = np.sqrt(np.abs(np.diag(projection.information))[: len(projection.point.theta)]) + 1e-150
+    scaled = projection.information[: len(unit), : len(unit)] / np.outer(unit, unit)
+    return float(np.linalg.cond(scaled)) if scaled.size and np.isfinite(scaled).all() else np.nan

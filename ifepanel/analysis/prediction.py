@@ -1,0 +1,72 @@
+"""Predictions on the rows of a fit, and on new ones."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from ifepanel._errors import check_choice, some
+from ifepanel._typing import Array
+from ifepanel.analysis.effects import pi_at
+from ifepanel.analysis.fit import Fit
+from ifepanel.inference.correction import refit_effects
+from ifepanel.panel.new_rows import code_new_rows
+
+
+def predict(
+    fit: Fit, new: Any, which: str, extras: dict[str, Any], namespace: dict[str, Any]
+) -> pd.Series:
+    check_choice("which", which, ("mean", "linear"))
+    spec = fit.sample.spec
+    if new is None:
+        if any(given is not None for given in extras.values()):
+            raise ValueError("offset= and exposure= apply to new rows: pass those rows too.")
+        panel = fit.sample.panel
+        pi = pi_at(fit, panel.ids.take(panel.rows))
+        pi += 0 if panel.offset is None else panel.offset
+        return pd.Series(_at(fit, panel.x, pi, which), panel.index)
+    if not isinstance(new, pd.DataFrame):
+        raise ValueError(
+            "predict needs a DataFrame with the regressors' columns and the panel ids."
+        )
+    history = fit.sample.data
+    frame = new.rename(columns=str) if spec.formula is None else new
+    rows = code_new_rows(spec, frame, history, namespace, extras)
+    pi = pi_at(fit, rows.ids)
+    if unseen := np.count_nonzero(np.isnan(pi) & ~(rows.ids.known & np.isnan(rows.x).any(axis=0))):
+        _warn(
+            f"{unseen} rows have an entity or period that the fit did not see (or dropped, or "
+            "cannot link), so their predictions are NaN."
+        )
+    if infinite := np.count_nonzero(np.isinf(rows.x).any(axis=0) | np.isinf(rows.offset)):
+        _warn(f"{infinite} rows have an infinite regressor or offset; they predict NaN.")
+    if rows.new_levels:
+        _warn(f"{some(rows.new_levels)} has levels that the fit did not see; they predict NaN.")
+    if spec.lags and history is None and np.isnan(rows.x).any():
+        _warn("The data were removed, so lag() sees only the new rows; some predictions are NaN.")
+    return pd.Series(_at(fit, rows.x, pi + rows.offset, which), new.index)
+
+
+def at_params(fit: Fit, params: Array) -> Fit:
+    """Return a fit that predicts at `params`, with the effects fitted to them."""
+    theta = fit.loss.natural(fit.sample.scaling.free(fit.loss, params))
+    return fit.changed(fitted=refit_effects(fit.problem, fit.record.optimum, theta).point)
+
+
+def _at(fit: Fit, x: Array, pi: Array, which: str) -> Array:
+    loss, point, x = fit.loss, fit.record.fitted, fit.sample.scaling.standardise(x)
+    known = np.isfinite(pi) & np.isfinite(x).all(axis=0)
+    predicted = np.full(len(pi), np.nan)
+    if which == "mean":
+        predicted[known] = loss.response(x[:, known], point.theta, pi[known]).value
+    elif loss.has_index:
+        predicted[known] = point.theta[: len(x)] @ x[:, known] + pi[known]
+    else:
+        raise ValueError('This loss has no linear index. Use which="mean", or estimated_effects.')
+    return predicted
+
+
+def _warn(text: str) -> None:
+    warnings.warn(text, ValueWarning, stacklevel=4)

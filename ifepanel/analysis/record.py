@@ -1,0 +1,106 @@
+"""What a fit found, as plain data. Field names are part of the saved format."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ifepanel._typing import Array
+from ifepanel.algebra.point import Point
+from ifepanel.losses.base import Cells, Loss
+
+
+class Scaling(NamedTuple):
+    """Solvers see (x − center) / scale, and weights divided by `weight`."""
+
+    center: Array
+    scale: Array
+    weight: float
+
+    def standardise(self, x: Array) -> Array:
+        return (x - self.center[:, None]) / self.scale[:, None]
+
+    def report(self, loss: Loss, natural: Array) -> tuple[Array, Array]:
+        """Return θ as users see it, and its Jacobian in the natural θ."""
+        reported, jacobian = loss.report(natural)
+        units = loss.units(self.scale)
+        return reported / units, jacobian / units[:, None]
+
+    def free(self, loss: Loss, params: Any) -> Array:
+        """Return the solvers' θ for parameters as users see them."""
+        return loss.free(loss.unreport(np.asarray(params, dtype=float) * loss.units(self.scale)))
+
+    def user_cells(self, cells: Cells) -> Cells:
+        """Return the cells with their weights on the user's scale."""
+        return (
+            cells if cells.weights is None else cells._replace(weights=cells.weights * self.weight)
+        )
+
+
+class Note(NamedTuple):
+    """A warning; `category` names a class in `statsmodels.tools.sm_exceptions`."""
+
+    category: str
+    text: str
+
+
+class CovarianceChoice(NamedTuple):
+    """`groups` holds "entity", "time", or a code for each row of the frame."""
+
+    kind: str
+    description: str
+    groups: list[Any]
+    maxlags: int
+    use_correction: bool
+
+
+class Coverage(NamedTuple):
+    """The entities and periods of a fit, as codes in the solvers' order, and its rows."""
+
+    entities: Array
+    periods: Array
+    entity_parts: Array
+    period_parts: Array
+    nobs: int
+    n_effects: int
+    drops: dict[str, int]
+
+    def df_resid(self, point: Point) -> int:
+        return self.nobs - self.n_effects - len(point.theta)
+
+
+class Record(NamedTuple):
+    """θ is in its natural form, for standardised regressors."""
+
+    options: dict[str, Any]
+    tuning: dict[str, Any]
+    coverage: Coverage
+    ridge: float
+    nu: float
+    singular_values: Array
+    rank_evidence: dict[str, Array]
+    optimum: Point  # of the second step
+    fitted: Point  # the reported θ, with the effects fitted to it
+    estimates: dict[str, Array]  # by correction, before any constraint on θ
+    inverse_information: Array
+    covariance: Array
+    covariance_choice: CovarianceChoice
+    llf: float
+    deviance: float
+    solver: dict[str, Any]
+    starts: dict[str, Any]
+    halves: dict[str, Any]
+    fit_notes: list[Note]
+    correction_notes: list[Note]
+
+    @property
+    def notes(self) -> list[Note]:
+        return self.fit_notes + self.correction_notes
+
+    @property
+    def correction(self) -> str:
+        return self.options["bias_correction"] or "uncorrected"
+
+    @property
+    def converged(self) -> bool:
+        failures = ("ConvergenceWarning", "PerfectSeparationWarning")
+        return not any(note.category in failures for note in self.notes)

@@ -1,0 +1,219 @@
+"""A panel as the solvers see it, refused if its regressors or its size cannot be fitted."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ifepanel._errors import some
+from ifepanel._runtime import one_blas_thread
+from ifepanel.algebra.layout import make_layout
+from ifepanel.analysis.record import Coverage, Note, Record, Scaling
+from ifepanel.estimation.identification import (
+    first_dependency,
+    separating_regressors,
+    within_gram,
+)
+from ifepanel.estimation.pipeline import count_effects
+from ifepanel.losses.base import Cells, Loss
+from ifepanel.panel.panel import Panel, Specification, describe_drops
+from ifepanel.panel.pruning import prune
+from ifepanel.solvers.problem import Problem
+
+_ROUNDING = 1e-13
+
+
+class Family:
+    """What a model adds to the pipeline. Its class's `name` and own `settings` are saved."""
+
+    name: ClassVar[str]
+    title = "Model"
+    fit_label = "Log-Likelihood"
+    loss_class: ClassVar[type[Loss]]
+    user_loss: Any = None
+
+    def __init__(self, **settings: Any) -> None:
+        self.settings = settings
+
+    @property
+    def outcome(self) -> str:
+        return self.loss_class.outcome
+
+    @property
+    def standardises(self) -> bool:
+        return True
+
+    def make_loss(self, spec: Specification, scaling: Scaling, panel: Panel | None) -> Loss:
+        """Return the loss; without a panel, one that a fit's tuning will complete."""
+        return self.loss_class()
+
+    def check(self, sample: Sample) -> None:
+        """Refuse data that this model alone cannot fit."""
+
+    def parameter_blocks(self, sample: Sample) -> dict[str, slice]:
+        return {"": slice(None)}
+
+    def remarks(self, record: Record) -> list[str]:
+        return []
+
+    def cautions(self, sample: Sample, record: Record) -> list[Note]:
+        return []
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A model on its data. `data` is None once the rows have been removed."""
+
+    family: Family
+    spec: Specification
+    scaling: Scaling
+    loss: Loss
+    data: Panel | None
+
+    @classmethod
+    def of(
+        cls, family: Family, spec: Specification, scaling: Scaling, data: Panel | None
+    ) -> Sample:
+        return cls(family, spec, scaling, family.make_loss(spec, scaling, data), data)
+
+    @property
+    def names(self) -> list[str]:
+        return self.loss.names(self.spec.design.names)
+
+    @property
+    def panel(self) -> Panel:
+        if self.data is None:
+            raise ValueError("This needs the data, which were removed. Fit the model again.")
+        return self.data
+
+    @cached_property
+    def problem(self) -> Problem:
+        panel, scaling, order = self.panel, self.scaling, self.panel.grid.order
+        x = np.ascontiguousarray(panel.x).take(order, axis=1)
+        x -= scaling.center[:, None]
+        x /= scaling.scale[:, None]
+        weights = None if panel.weights is None else panel.weights[order] / scaling.weight
+        return Problem(
+            self.loss,
+            Cells(panel.y[order], x, weights),
+            make_layout(panel.grid.entity, panel.grid.period),
+            None if panel.offset is None else panel.offset[order],
+            self.spec.constant,
+            self.spec.entity_effects,
+            self.spec.time_effects,
+        )
+
+    @property
+    def clock(self) -> np.ndarray:
+        return self.spec.axes.calendar.clock[self.panel.grid.periods]
+
+    @property
+    def n_parts(self) -> int:
+        return int(self.panel.grid.entity_parts.max()) + 1
+
+    def coverage(self, rank: int) -> Coverage:
+        grid = self.panel.grid
+        n_effects = count_effects(self.problem, rank, self.n_parts)
+        drops = describe_drops(self.panel.reasons)
+        return Coverage(*grid[3:], len(grid.order), n_effects, drops)
+
+
+def make_sample(family: Family, panel: Panel) -> Sample:
+    """Standardise the panel, and refuse it if the model cannot be fitted to it."""
+    sample = Sample.of(family, panel.specification, _scaling(panel, family.standardises), panel)
+    with one_blas_thread():
+        _check_regressors(sample)
+        family.check(sample)
+    return sample
+
+
+def sample_for_rank(sample: Sample, rank: int) -> Sample:
+    """Return the sample without the entities and periods that `rank` factors would fit exactly."""
+    if (panel := _panel_for_rank(sample, rank)) is not sample.panel:
+        sample = make_sample(sample.family, panel)
+        _panel_for_rank(sample, rank)
+    if rank:
+        require_connected(sample)
+    return sample
+
+
+def _scaling(panel: Panel, standardise: bool) -> Scaling:
+    spec, x = panel.specification, panel.x
+    weight = 1.0 if panel.weights is None else float(panel.weights.mean())
+    if not standardise:
+        return Scaling(np.zeros(len(x)), np.ones(len(x)), weight)
+    has_level = spec.constant or spec.entity_effects or spec.time_effects
+    center = x.mean(axis=1) * has_level
+    scale = np.array([np.sqrt(np.mean((row - c) ** 2)) for row, c in zip(x, center, strict=True)])
+    if (flat := scale <= _ROUNDING * np.abs(center)).any():
+        raise ValueError(
+            f"The regressors {some(np.array(spec.design.names)[flat].tolist())} are constant in "
+            "the rows used, and so collinear with the constant or absorbed by the effects. "
+            "Remove them."
+        )
+    return Scaling(center, scale, weight)
+
+
+def _check_regressors(sample: Sample) -> None:
+    problem, names = sample.problem, sample.spec.design.names
+    if not problem.loss.has_index:
+        return
+    if dependency := first_dependency(within_gram(problem)):
+        column, others = dependency
+        effects = " and ".join(
+            ["entity"] * problem.entity_effects + ["time"] * problem.time_effects
+        )
+        if not others:
+            raise ValueError(
+                f"The regressor {names[column]!r} is absorbed by the {effects} effects: it has no "
+                "variation beyond them. Remove it, or the effects."
+            )
+        given = f", given the {effects} effects" * bool(effects)
+        raise ValueError(
+            f"The regressor {names[column]!r} is collinear with {some(names[j] for j in others)}"
+            f"{given}. Remove one of them."
+        )
+    refuse_separation([names[j] for j in separating_regressors(problem)])
+
+
+def refuse_separation(names: list[str]) -> None:
+    if names:
+        raise ValueError(
+            f"Perfect separation: the outcome is predicted perfectly, in some rows at least, by "
+            f"{some(names)}, so no finite estimate exists. Remove the regressor, or drop the rows "
+            "that it decides."
+        )
+
+
+def _panel_for_rank(sample: Sample, rank: int) -> Panel:
+    panel, problem = sample.panel, sample.problem
+    (n, t), effects = problem.layout.shape, (problem.entity_effects, problem.time_effects)
+    n_parameters = len(problem.loss.start(len(panel.x))) + count_effects(
+        problem, rank, sample.n_parts
+    )
+    reasons = prune(*panel.ids.take(panel.rows), panel.y, problem.loss.outcome, effects, rank)
+    if rank and (rank >= min(n, t) or n_parameters >= len(panel.y) or reasons.all()):
+        raise ValueError(
+            f"n_factors={rank} is more than this panel can identify: it has {n} entities, {t} "
+            f"periods and {len(panel.y):,} rows. Use fewer factors."
+        )
+    if n_parameters >= len(panel.y):
+        raise ValueError(
+            f"The model has {n_parameters} parameters for {len(panel.y)} rows. "
+            "Use fewer regressors or effects."
+        )
+    return panel.without(reasons) if reasons.any() else panel
+
+
+def require_connected(sample: Sample) -> None:
+    if sample.n_parts > 1:
+        grid, entities = sample.panel.grid, sample.spec.axes.entities
+        first, second = (entities[grid.entities[grid.entity_parts == k].min()] for k in (0, 1))
+        raise ValueError(
+            f"The panel falls into {sample.n_parts} unconnected parts that share no entity or "
+            f"period ({first} is in one, {second} in another), so they have no factors in common. "
+            "Fit each part on its own, or use n_factors=0."
+        )

@@ -1,0 +1,41 @@
+"""The same model at other ranks and ridges."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import pandas as pd
+
+from ifepanel.analysis.fit import Fit
+from ifepanel.analysis.fitting import fit_sample
+
+
+def sensitivity(
+    fit: Fit, ranks: Iterable[int] | None, ridges: Iterable[float] | None
+) -> pd.DataFrame:
+    rank, ridge, names = fit.record.optimum.rank, fit.record.ridge, fit.sample.names
+    if ridges is None:
+        ridges = [ridge * factor for factor in (0.5, 3, 10) if rank]
+    wanted = {(r, ridge) for r in (range(rank + 3) if ranks is None else ranks)}
+    rows = {}
+    for r, kappa in sorted(wanted | {(rank, float(kappa)) for kappa in ridges}):
+        options, choice = (
+            replace(fit.options, n_factors=r, ridge=kappa),
+            fit.record.covariance_choice,
+        )
+        try:
+            other = fit if (r, kappa) == (rank, ridge) else fit_sample(fit.sample, options, choice)
+        except ValueError:
+            if ranks is None and r > rank:
+                break  # the panel bears no more factors
+            raise
+        record = other.record
+        rows[r, kappa] = (
+            *other.params(),
+            *other.errors,
+            record.llf,
+            record.coverage.nobs,
+            record.converged,
+        )
+    columns = [*names, *(f"se({name})" for name in names), "llf", "nobs", "converged"]
+    index = pd.MultiIndex.from_tuples(list(rows), names=["n_factors", "ridge"])
+    return pd.DataFrame(list(rows.values()), index, columns)

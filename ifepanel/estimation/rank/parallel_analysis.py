@@ -1,0 +1,131 @@
+"""The default rank rule: add factors while the scores move together more than by chance."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ifepanel._runtime import announce, tick
+from ifepanel._typing import Array
+from ifepanel.algebra.layout import Layout
+from ifepanel.algebra.point import Point
+from ifepanel.algebra.singular import leading_singular
+from ifepanel.estimation.omission import find_omission
+from ifepanel.estimation.rank import RankChoice
+from ifepanel.estimation.rank.whitening import has_dominant_cells, is_efficient, whitened_scores
+from ifepanel.solvers.new_factors import add_factors, descent_directions
+from ifepanel.solvers.newton import Solution, minimise, rough_tolerance
+from ifepanel.solvers.problem import Problem
+from ifepanel.solvers.quadratic import Quadratic
+
+# Top singular values have a long right tail, and their spread is estimated from a few copies.
+_STANDARD_DEVIATIONS = 4.0
+_OBVIOUS = 1.5  # times the largest of the first copies; noise varies by a few percent
+_SECOND_TOL = 0.03
+_FEW, _USUAL, _MANY = 2, 8, 24  # copies: more are drawn only while they could change the verdict
+
+
+class _Test(NamedTuple):
+    statistic: float
+    null_mean: float
+    threshold: float
+    wider: Point | None  # a start with one factor more, if the statistic passes
+
+
+def choose_by_parallel_analysis(
+    problem: Problem, base: Point, max_factors: int, rng: np.random.Generator, *, dynamic: bool
+) -> RankChoice:
+    """Choose the rank. A `dynamic` model is not tested at other slopes: they would be biased."""
+    rows, model = [], Quadratic(problem, base)
+    for rank in range(max_factors + 1):
+        announce(f"rank {rank}")
+        test = _test_for_a_factor(model, rng)
+        if test.wider is None and not dynamic:
+            test = _test_at_other_slopes(model, rng) or test
+        rows.append((rank, test.statistic, test.null_mean, test.threshold))
+        if test.wider is None or rank == max_factors:
+            break
+        del model
+        model = _rough_fit(problem, test.wider).model(problem)
+    names = ("rank", "statistic", "null_mean", "threshold")
+    evidence = dict(zip(names, np.array(rows).T, strict=True))
+    return RankChoice(rank, evidence, model.point, test.wider is not None)
+
+
+def _rough_fit(problem: Problem, start: Point, free: str = "all") -> Solution:
+    return minimise(problem, start, tol=rough_tolerance(problem), maxiter=50, free=free)
+
+
+def _test_for_a_factor(model: Quadratic, rng: np.random.Generator) -> _Test:
+    layout, (scores, by_entity, by_period) = model.problem.layout, whitened_scores(model)
+    left, values, right = leading_singular(layout.matrix(scores), 2, tol=_SECOND_TOL)
+    left, right = left[:, :1], right[:, :1]
+    # A smooth factor survives shifting and would raise its own threshold, so the copies are
+    # made with the leading component cut down to the size of the next.
+    scores -= layout.expand(left * (values[0] - values[-1]), right)
+    mean, threshold = _chance_level(layout, scores, values[0], rng)
+    if not (values[0] > threshold and model.dispersion > 0):
+        return _Test(values[0], mean, threshold, None)
+    if is_efficient(model.problem):
+        pair = -left * by_entity, right * by_period
+    else:
+        pair = descent_directions(model, 1)
+    return _Test(values[0], mean, threshold, add_factors(model, *pair))
+
+
+def _test_at_other_slopes(model: Quadratic, rng: np.random.Generator) -> _Test | None:
+    """If the slopes seem to have taken up a factor, test again at slopes that are free of it."""
+    problem = model.problem
+    for theta in _other_slopes(model):
+        refit = _rough_fit(problem, replace(model.point, theta=theta), "effects")
+        test = _test_for_a_factor(refit.model(problem), rng) if refit.converged else None
+        if test is not None and test.wider is not None:
+            return test._replace(wider=_rough_fit(problem, test.wider, "effects").point)
+    return None
+
+
+def _other_slopes(model: Quadratic) -> Iterator[Array]:
+    problem, point = model.problem, model.point
+    if omission := find_omission(model):
+        yield point.theta + np.pad(omission.shift, (0, len(point.theta) - len(omission.shift)))
+    # That test needs slopes on an index, and a few huge counts or weights can drown it.
+    if point.theta.size and (not problem.loss.has_index or has_dominant_cells(model)):
+        blank = problem.origin().with_factors(point.loadings, point.factors)
+        if (refit := _rough_fit(problem, blank, "effects")).converged:
+            model = refit.model(problem)
+            yield _rough_fit(problem, add_factors(model, *descent_directions(model, 2))).point.theta
+
+
+def _chance_level(
+    layout: Layout, scores: Array, observed: float, rng: np.random.Generator
+) -> tuple[float, float]:
+    """Return the mean of, and the threshold from, copies whose rows are shifted at random."""
+    # A shift keeps an entity's mean, so an omitted entity effect would pass for noise.
+    means = np.add.reduceat(scores, layout.starts[:-1], dtype=float) / layout.counts
+    centred = scores - layout.per_cell(means.astype(scores.dtype))
+    draws: list[float] = []
+    for copies in (_FEW, _USUAL, _MANY):
+        while len(draws) < copies:
+            tick()
+            shifted = _shift_rows(layout, centred, rng.integers(layout.counts))
+            draws.append(leading_singular(layout.matrix(shifted), 1).values[0])
+        mean, spread = float(np.mean(draws)), float(np.std(draws, ddof=1))
+        if copies == _FEW:
+            settled = observed > max(_OBVIOUS * max(draws), mean + 10 * spread)
+        else:
+            settled = observed < mean + spread or observed > mean + 10 * spread
+        if settled:
+            break
+    return mean, mean + _STANDARD_DEVIATIONS * spread
+
+
+def _shift_rows(layout: Layout, values: Array, offsets: Array) -> Array:
+    """Rotate each entity's values within its own observed cells."""
+    shifted = np.empty_like(values)
+    for entities, cells, part in layout.blocks:
+        offset = offsets[entities]
+        runs = np.column_stack([part.counts - offset, offset]).ravel()
+        jumps = np.column_stack([offset, offset - part.counts]).ravel()
+        shifted[cells] = values[cells].take(np.arange(part.size) + np.repeat(jumps, runs))
+    return shifted

@@ -1,0 +1,75 @@
+"""Scores brought to a variance of one, so that their singular values can be judged as noise."""
+
+import numpy as np
+
+from ifepanel._typing import Array
+from ifepanel.algebra.least_squares import fit_effects, fitted_on
+from ifepanel.algebra.singular import SCALING_SWEEPS, equalising_scales, scaled
+from ifepanel.solvers.problem import Problem
+from ifepanel.solvers.quadratic import Quadratic
+
+_REALISED_SHARE = 0.7  # below one, so that a factor's own signal seldom lowers a scale
+_DOMINATED = 0.5  # Kish's effective share of the cells; below it, a minority drives the fit
+
+
+def is_efficient(problem: Problem) -> bool:
+    """Tell whether the fit weighs each cell by the inverse of its variance."""
+    return problem.loss.likelihood and problem.cells.weights is None
+
+
+def has_dominant_cells(model: Quadratic) -> bool:
+    """Tell whether a few cells, such as huge counts or weights, carry more than is their due."""
+    if is_efficient(model.problem):
+        return False
+    metric = model.metric
+    return bool(metric.sum() ** 2 < _DOMINATED * len(metric) * (metric @ metric))
+
+
+def whitened_scores(model: Quadratic) -> tuple[Array, Array, Array]:
+    """Return the scaled scores in single precision, and the scales by entity and by period."""
+    problem, layout = model.problem, model.problem.layout
+    if problem.loss.likelihood:
+        by_entity, by_period = _likelihood_scales(model)
+    else:
+        by_entity, by_period = equalising_scales(layout, model.score**2)
+    scores = scaled(layout, model.score, by_entity, by_period)
+    by_entity, by_period = by_entity[:, None], by_period[:, None]
+    if not is_efficient(problem) and model.point.has_effects:
+        _remove_estimation_error(model, scores, layout.expand(by_entity, by_period))
+    return scores, by_entity, by_period
+
+
+def _remove_estimation_error(model: Quadratic, scores: Array, scale: Array) -> None:
+    """Project the scaled scores off the ways in which errors in the effects can move them.
+
+    A fit that ignores unequal variances passes the noise of loud entities to quiet ones through
+    the factors, and scaling would make that look like one more.
+    """
+    layout, curvature = model.problem.layout, model.curvature
+    if not model.problem.loss.convex:
+        by_entity, by_period = equalising_scales(layout, model.metric)
+        curvature = layout.expand(by_entity[:, None] ** -2, by_period[:, None] ** -2)
+    reach = scale * curvature
+    coefficients = fit_effects(layout, model.point, reach**2, (reach * scores)[None], 1e-3)[0]
+    for block in layout.blocks:
+        scores[block.cells] -= reach[block.cells] * fitted_on(block, model.point, coefficients)[0]
+
+
+def _likelihood_scales(model: Quadratic) -> tuple[Array, Array]:
+    """Equalise the model's variance, but go easy on a row or column with little information.
+
+    Scaled in full, one surprise in such a row would be a singular value of its own. Clipping
+    would do the same job, but it moves the mean of skewed scores, and that is a factor too.
+    """
+    layout = model.problem.layout
+    variance = model.problem.cells.weigh(model.metric)
+    expected = layout.matrix(variance + 1e-10 * variance.mean() + 1e-300)
+    realised = layout.matrix(_REALISED_SHARE * model.score**2)
+    rows, columns = expected.sum(axis=1), expected.sum(axis=0)
+    rows = layout.counts * rows / (rows + 1)
+    columns = layout.period_counts * columns / (columns + 1)
+    by_period = np.ones(layout.shape[1])
+    for _ in range(SCALING_SWEEPS):
+        by_entity = rows / np.maximum(expected @ by_period, realised @ by_period)
+        by_period = columns / np.maximum(expected.T @ by_entity, realised.T @ by_entity)
+    return np.sqrt(by_entity), np.sqrt(by_period)

@@ -1,0 +1,49 @@
+"""Saved or pickled results, given back their model."""
+
+import copyreg
+import io
+from functools import partial
+from operator import attrgetter
+from typing import Any
+
+from ifepanel.losses.adapters import as_user_loss
+from ifepanel.models.base import IFEPanelModel
+from ifepanel.results.model_view import model_showing
+from ifepanel.results.results import IFEResults, IFEResultsWrapper, fit_of
+from ifepanel.results.special import results_of
+from ifepanel.storage.format import read_fit
+
+
+def load(fname: Any, *, loss: Any = None) -> Any:
+    """Open results written by `IFEResults.save`.
+
+    Opening runs no code from the file. `predict` on new rows and `get_margeff` evaluate its
+    formula, which is Python: call them only on files that you trust.
+
+    Parameters
+    ----------
+    fname : path or binary file
+    loss : optional
+        For an `IFEModel`, its loss, which a file cannot hold. Tables and tests work without it.
+
+    Returns
+    -------
+    IFEResults
+    """
+    fit = read_fit(fname, None if loss is None else as_user_loss(loss))
+    # The package's own classes come first, before any of a user's under the same name.
+    named = (c for c in IFEPanelModel.__subclasses__() if c.__name__ == fit.sample.family.name)
+    return results_of(model_showing(object.__new__(next(named)), fit), fit)
+
+
+def _pickled(results: IFEResultsWrapper) -> tuple[Any, ...]:
+    """Return a `__reduce__` value that holds the saved file, and so no internal class."""
+    results.save(buffer := io.BytesIO())
+    loss = fit_of(results).sample.family.user_loss
+    return partial(load, loss=loss and vars(loss).get("value", loss)), (buffer,)
+
+
+load.__module__ = "ifepanel"  # pickles name this function, so they must name its public home
+copyreg.pickle(IFEResultsWrapper, _pickled)
+for _unwrapped in (IFEResults, *IFEResults.__subclasses__()):
+    copyreg.pickle(_unwrapped, lambda own: (attrgetter("_results"), (IFEResultsWrapper(own),)))

@@ -1,0 +1,1 @@
+"""Algorithms that minimise a loss on a panel at a given rank or penalty."""

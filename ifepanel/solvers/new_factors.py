@@ -1,0 +1,48 @@
+"""New factors along the directions in which the scores move together."""
+
+import numpy as np
+
+from ifepanel._typing import Array
+from ifepanel.algebra.point import Point
+from ifepanel.algebra.singular import equalising_scales, leading_singular, scaled
+from ifepanel.solvers.quadratic import Quadratic
+
+
+def scaled_scores(model: Quadratic) -> tuple[Array, Array, Array]:
+    """Return the scores under the scales that equalise their curvature, and those scales."""
+    layout = model.problem.layout
+    by_entity, by_period = equalising_scales(layout, model.metric)
+    scores = scaled(layout, model.score, by_entity, by_period)
+    return scores, by_entity[:, None], by_period[:, None]
+
+
+def descent_directions(model: Quadratic, k: int) -> tuple[Array, Array]:
+    """Return the k pairs (λ, f) along which a new factor would gain the most."""
+    scores, by_entity, by_period = scaled_scores(model)
+    left, _, right = leading_singular(model.problem.layout.matrix(scores), k)
+    return -left * by_entity, right * by_period
+
+
+def add_factors(
+    model: Quadratic, left: Array, right: Array, threshold: float | None = None
+) -> Point:
+    """Add the factors left·right', each sized by its own curvature and soft-thresholded.
+
+    The threshold is the ridge unless given.
+    """
+    problem, layout = model.problem, model.problem.layout
+    left, right = (side / (np.linalg.norm(side, axis=0) + 1e-300) for side in (left, right))
+    pull = -np.sum(left * (layout.matrix(model.score) @ right), axis=0)
+    curvature = np.sum(left**2 * (layout.matrix(model.metric) @ right**2), axis=0) + 1e-300
+    pull -= problem.ridge if threshold is None else threshold
+    size = np.maximum(pull, 1e-3 * np.abs(pull)) / curvature
+    reach = size * np.abs(left).max(axis=0) * np.abs(right).max(axis=0)
+    size /= np.maximum(1, reach / (3 * problem.loss.step_limit))
+    if problem.loss.convex:
+        return model.point.extended(left * np.sqrt(size), right * np.sqrt(size))
+    for _ in range(12):
+        point = model.point.extended(left * np.sqrt(size), right * np.sqrt(size))
+        if problem.objective(point) <= model.value:
+            break
+        size /= 3
+    return point

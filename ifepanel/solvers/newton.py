@@ -1,0 +1,116 @@
+"""Trust-region Newton in θ and the effects together."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ifepanel._runtime import tick
+from ifepanel.algebra.point import Point
+from ifepanel.solvers.problem import Problem
+from ifepanel.solvers.quadratic import Quadratic
+from ifepanel.solvers.stopping import StoppingRule, has_run_off
+from ifepanel.solvers.trust_region import TOL, Proposal, TrustRegion, limited
+
+MAXITER = 300
+_BACKTRACKS = 40
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Where a solver stopped, and why: "converged", "maxiter", "stalled" or "diverged"."""
+
+    point: Point
+    objective: float
+    status: str
+    iterations: int
+    remaining: float  # log-likelihood that one more Newton step was predicted to gain
+    last_model: Quadratic | None = None  # one small step short of `point`
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "converged"
+
+    def model(self, problem: Problem) -> Quadratic:
+        """Return a quadratic model at or beside the solution, saving a pass where possible."""
+        return self.last_model or Quadratic(problem, self.point)
+
+    def slimmed(self) -> "Solution":
+        """Let go of the arrays by cell."""
+        return replace(self, last_model=None)
+
+
+def rough_tolerance(problem: Problem) -> float:
+    """Return a gain that is small beside the (N + T) / 2 that fitting one noise factor brings."""
+    return 0.005 * sum(problem.layout.shape)
+
+
+def minimise(
+    problem: Problem,
+    start: Point,
+    *,
+    tol: float = TOL,
+    maxiter: int = MAXITER,
+    free: str = "all",
+    allowed: Callable[[Point], bool] | None = None,
+    restart: bool = True,
+    verify: bool = False,
+) -> Solution:
+    """Descend from `start` until a Newton step gains less than `tol` in log-likelihood.
+
+    `free` is "all", "theta" or "effects". With `allowed`, stop at the edge of that region.
+    `restart=False` carries on from an earlier solution exactly where it stopped. A tight `tol`,
+    or `verify`, also waits for π to come to rest, which tells convergence from divergence.
+    """
+    if restart and free == "all":
+        start = _restarted(problem, start)
+    model = Quadratic(problem, start.balanced(), free)
+    if not (np.isfinite(model.value) and np.isfinite(model.gradient).all()):
+        return Solution(start, np.inf, "stalled", 0, np.inf)
+    region, stopping = TrustRegion(model), StoppingRule(problem, tol, verify)
+    for iteration in range(1, maxiter + 1):
+        tick()
+        proposal = region.propose(model)
+        if proposal is None:
+            return Solution(model.point, model.value, "stalled", iteration, np.inf)
+        end = partial(Solution, iterations=iteration, remaining=proposal.gain)
+        if ending := stopping.ending(proposal):
+            return end(*ending, last_model=model if ending.status == "converged" else None)
+        del model
+        found = _line_search(problem, proposal, free, allowed)
+        if found is None:
+            status = "diverged" if has_run_off(problem, proposal.origin) else "stalled"
+            return end(proposal.origin, proposal.value, status)
+        model, fraction, at_edge = found
+        del found
+        if (drifted := problem.loss.has_drifted(model.point.theta)) or at_edge:
+            return end(model.point, model.value, "diverged" if drifted else "maxiter")
+        region.resize(proposal, fraction, model.value)
+    status = "diverged" if has_run_off(problem, model.point) else "maxiter"
+    return end(model.point, model.value, status)
+
+
+def _restarted(problem: Problem, start: Point) -> Point:
+    if problem.loss.has_drifted(start.theta):
+        start = problem.origin().with_factors(start.loadings, start.factors)
+    return replace(start, theta=problem.loss.restart(start.theta))
+
+
+def _line_search(
+    problem: Problem, proposal: Proposal, free: str, allowed: Callable[[Point], bool] | None
+) -> tuple[Quadratic, float, bool] | None:
+    """Return the first shortened step that descends, its share, and whether `allowed` cut it."""
+    point, at_edge = proposal.origin, False
+    for attempt in range(_BACKTRACKS):
+        fraction = 0.4**attempt
+        step = limited(point, fraction * proposal.step.vector, problem.loss)
+        trial = point.moved(step).balanced()
+        if allowed is not None and not allowed(trial):
+            at_edge = True
+            continue
+        model = Quadratic(problem, trial, free)
+        if model.value <= proposal.ceiling and np.isfinite(model.gradient).all():
+            return model, fraction, at_edge
+        del model
+    return None

@@ -1,0 +1,92 @@
+"""A loss on a panel: everything that a solver is given."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ifepanel._typing import Array
+from ifepanel.algebra.layout import Block, Layout, make_layout
+from ifepanel.algebra.point import Point
+from ifepanel.losses.base import Cells, Loss
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Minimise Σ ℓ + (ridge / 2)(‖Λ‖² + ‖F‖²). Additive effects absorb the constant."""
+
+    loss: Loss
+    cells: Cells
+    layout: Layout
+    offset: Array | None = None
+    constant: bool = True
+    entity_effects: bool = False
+    time_effects: bool = False
+    ridge: float = 0.0
+
+    @property
+    def has_level(self) -> bool:
+        return self.constant or self.entity_effects or self.time_effects
+
+    def with_ridge(self, ridge: float) -> Problem:
+        return replace(self, ridge=ridge)
+
+    def origin(self) -> Point:
+        """Return a start without factors."""
+        n, t = self.layout.shape
+        level = self.loss.level(self.cells)
+        level -= 0.0 if self.offset is None else float(self.offset.mean())
+        return Point(
+            self.loss.start(len(self.cells.x)),
+            np.full(int(self.constant and not (self.entity_effects or self.time_effects)), level),
+            np.zeros((n, 0)),
+            np.zeros((t, 0)),
+            np.full((n, int(self.entity_effects)), level),
+            np.full((t, int(self.time_effects)), 0.0 if self.entity_effects else level),
+        )
+
+    def walk(self, point: Point) -> Iterator[tuple[Block, Cells, Array]]:
+        """Yield each block with its cells and their π, offset included."""
+        left, right = point.sides
+        for block in self.layout.blocks:
+            pi = block.layout.expand(left[block.entities], right)
+            if point.constant.size:
+                pi += point.constant[0]
+            if self.offset is not None:
+                pi += self.offset[block.cells]
+            yield block, self.cells.take(block.cells), pi
+
+    def pi(self, point: Point) -> Array:
+        return np.concatenate([pi for _, _, pi in self.walk(point)])
+
+    def total_loss(self, point: Point) -> float:
+        with np.errstate(all="ignore"):
+            return sum(
+                float(cells.weigh(self.loss.values(cells, point.theta, pi)).sum())
+                for _, cells, pi in self.walk(point)
+            )
+
+    def penalty(self, point: Point) -> float:
+        return 0.5 * self.ridge * point.squared_norm
+
+    def objective(self, point: Point) -> float:
+        return self.total_loss(point) + self.penalty(point)
+
+    def restricted(self, cells: Array) -> tuple[Problem, Array, Array]:
+        """Return the problem on some cells, and the entities and periods that it keeps."""
+        entities, entity = _recode(self.layout.entity[cells])
+        periods, period = _recode(self.layout.period[cells])
+        part = replace(
+            self,
+            cells=self.cells.take(cells),
+            layout=make_layout(entity, period),
+            offset=None if self.offset is None else self.offset[cells],
+        )
+        return part, entities, periods
+
+
+def _recode(codes: Array) -> tuple[Array, Array]:
+    present = np.bincount(codes) > 0
+    return np.flatnonzero(present), (np.cumsum(present, dtype=np.int32) - 1).take(codes)

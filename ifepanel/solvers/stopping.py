@@ -1,0 +1,70 @@
+"""When Newton's method is done, and whether it converged or the optimum is at infinity."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ifepanel.algebra.point import Point
+from ifepanel.solvers.problem import Problem
+from ifepanel.solvers.trust_region import Proposal, limited
+
+_TIGHT = 1e-4
+# Steps that gain nothing either die out at once or, if the optimum is at infinity, keep their size.
+_AT_REST, _RUNNING, _IDLE_STEPS = 2e-3, 2e-2, 4
+_RUN_OFF = 40.0  # step limits: 120 in a logit's index, which no data could support
+
+
+class Ending(NamedTuple):
+    point: Point
+    objective: float
+    status: str
+
+
+class StoppingRule:
+    def __init__(self, problem: Problem, tol: float, verify: bool) -> None:
+        self._problem, self._tol, self._verify = problem, tol, verify or tol <= _TIGHT
+        self._idle_steps = 0
+
+    def ending(self, proposal: Proposal) -> Ending | None:
+        problem, (step, origin, value, slope, unit) = self._problem, proposal
+        is_flat = step.interior or slope <= self._tol * unit
+        if not (proposal.gains_less_than(self._tol) and is_flat):
+            return None
+        final, moved = origin, 0.0
+        if step.interior:
+            final = origin.moved(limited(origin, step.vector, problem.loss))
+            final, moved = final.balanced(), self._verify and _largest_move(problem, origin, final)
+        self._idle_steps += proposal.gains_less_than(_TIGHT)
+        ran_off = self._verify and not problem.ridge and has_run_off(problem, final)
+        if ran_off or (self._idle_steps >= _IDLE_STEPS and moved > _RUNNING):
+            return Ending(origin, value, "diverged")
+        at_rest = moved <= _AT_REST or self._idle_steps >= 2 * _IDLE_STEPS
+        if at_rest and (self._verify or not _overshoots(problem, final, proposal.ceiling)):
+            return Ending(final, value - step.decrease * step.interior, "converged")
+        return None
+
+
+def has_run_off(problem: Problem, point: Point) -> bool:
+    if not point.rank or np.isinf(problem.loss.step_limit):
+        return False
+    interactive = problem.layout.expand(point.loadings, point.factors)
+    return bool(np.abs(interactive).max() > _RUN_OFF * problem.loss.step_limit)
+
+
+def _overshoots(problem: Problem, point: Point, ceiling: float) -> bool:
+    """Far from the optimum the dispersion is inflated, and a leap can seem to gain nothing."""
+    if problem.loss.likelihood or np.isinf(problem.loss.step_limit):
+        return False
+    with np.errstate(all="ignore"):
+        return not problem.objective(point) <= ceiling
+
+
+def _largest_move(problem: Problem, before: Point, after: Point) -> float:
+    """Return the largest change in θ or in any cell's π, in step limits."""
+    if np.isinf(problem.loss.step_limit):
+        return 0.0
+    left = np.hstack([after.sides[0], -before.sides[0]])
+    change = problem.layout.expand(left, np.hstack([after.sides[1], before.sides[1]]))
+    shift = (after.constant - before.constant).sum()
+    moves = change.max() + shift, -change.min() - shift, *np.abs(after.theta - before.theta)
+    return float(max(moves)) / problem.loss.step_limit
