@@ -1,7 +1,9 @@
 """Threads, memory, worker processes and progress bars."""
 
+import os
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar
@@ -33,9 +35,76 @@ def _thread_controller() -> Any:
     return ThreadpoolController()
 
 
-def one_blas_thread() -> AbstractContextManager[Any]:
+def _threaded_blas() -> Any:
+    """Select the BLAS libraries that the calling thread would run on several threads."""
+    blas = _thread_controller().select(user_api="blas")
+    busy = [pool["filepath"] for pool in blas.info() if (pool["num_threads"] or 1) > 1]
+    return blas.select(filepath=busy)
+
+
+class _SharedHold:
+    """A limit on the whole process: the first fit to start sets it, and the last to end lifts it.
+
+    threadpoolctl obeys only the thread that set a limit for as long as that thread lives, so
+    both are done in threads that end at once.
+    """
+
+    def __init__(self) -> None:
+        self.lock, self._holders = threading.Lock(), 0
+        self._limiters: list[Any] = []
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self._holders and (blas := _threaded_blas()).lib_controllers:
+                self._in_passing(lambda: self._limiters.append(blas.limit(limits=1)))
+            self._holders += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self.lock:
+            self._holders -= 1
+            if not self._holders and self._limiters:
+                self._in_passing(self._limiters.pop().restore_original_limits)
+
+    @staticmethod
+    def _in_passing(work: Callable[[], None]) -> None:
+        (thread := threading.Thread(target=work)).start()
+        thread.join()
+
+
+_shared_hold = _SharedHold()
+if hasattr(os, "register_at_fork"):  # a child has none of the threads that held the lock
+    os.register_at_fork(after_in_child=lambda: setattr(_shared_hold, "lock", threading.Lock()))
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
     """Hold BLAS to one thread, so that sums round alike in serial and parallel runs."""
-    return _thread_controller().limit(limits=1, user_api="blas")
+    # What the shared hold cannot reach has a setting for each thread, or obeys this one alone.
+    with _shared_hold, _threaded_blas().limit(limits=1):
+        yield
+
+
+@contextmanager
+def _start_method_left_open() -> Iterator[None]:
+    """Making a lock or a pool fixes multiprocessing's start method, which is the user's to set."""
+    import multiprocessing
+
+    was_open = multiprocessing.get_start_method(allow_none=True) is None
+    try:
+        yield
+    finally:
+        if was_open:
+            multiprocessing.set_start_method(None, force=True)
+
+
+@cache
+def _bar_class() -> Any:
+    from tqdm.auto import tqdm
+
+    # tqdm's own lock would fix the start method, and its monitor thread would outlive the fit.
+    bar: Any = type("Bar", (tqdm,), {"monitor_interval": 0})
+    bar.set_lock(threading.RLock())
+    return bar
 
 
 @contextmanager
@@ -43,11 +112,9 @@ def progress(disp: bool | str, label: str, total: int | None = None) -> Iterator
     """Show a bar on stderr: always, never, or ("auto") once the work has proved long."""
     bar = None
     if disp:
-        from tqdm.auto import tqdm
-
         delay = QUIET_SECONDS if disp == "auto" else 0
         unit = " steps" if total is None else " fits"
-        bar = tqdm(desc=label, total=total, delay=delay, leave=False, unit=unit)
+        bar = _bar_class()(desc=label, total=total, delay=delay, leave=False, unit=unit, miniters=1)
     token = _active_bar.set(bar if total is None else None)
     try:
         yield bar
@@ -81,8 +148,17 @@ def run_all(
     """Yield `task(item)` in order, through joblib's active back end unless `n_jobs` is 1."""
     if n_jobs == 1 or len(items) < 2:
         return (_on_one_thread(task, item) for item in items)
-    from joblib import Parallel, delayed
+    return _in_parallel(task, items, n_jobs)
 
-    return Parallel(n_jobs, return_as="generator")(
-        delayed(_on_one_thread)(task, item) for item in items
-    )
+
+def _in_parallel(
+    task: Callable[[Item], Outcome], items: Sequence[Item], n_jobs: int | None
+) -> Iterator[Outcome]:
+    with _start_method_left_open():
+        from joblib import Parallel, delayed
+
+        try:
+            parallel = Parallel(n_jobs, return_as="generator")
+        except ValueError:  # this back end returns its results only all at once
+            parallel = Parallel(n_jobs)
+        yield from parallel(delayed(_on_one_thread)(task, item) for item in items)

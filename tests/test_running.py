@@ -3,6 +3,7 @@
 import signal
 import subprocess
 import sys
+import threading
 
 import joblib
 import numpy as np
@@ -10,10 +11,12 @@ import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 from helpers import build, data_for
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from ifepanel import _runtime, montecarlo
 from ifepanel.montecarlo import __main__ as command
 from ifepanel.montecarlo import runner
+from ifepanel.panel import memory
 
 SMALL = {"n_entities": 40, "n_periods": 30, "n_factors": 1}
 STUDY = montecarlo.Study("small", SMALL, extras=("jackknife", "margeff", "bound", "first step"))
@@ -31,8 +34,76 @@ def assert_same_work(found, expected):
         pd.testing.assert_frame_equal(one, other, check_exact=True)
 
 
-def test_processes_give_the_serial_numbers():
-    assert_same_work(work(2), work(1))
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+@pytest.mark.parametrize("backend", ["loky", "multiprocessing", "threading"])
+def test_every_back_end_gives_the_serial_numbers(backend):
+    with joblib.parallel_config(backend=backend):
+        found = work(2)
+    assert_same_work(found, work(1))
+
+
+def test_a_fit_leaves_the_process_as_it_was():
+    code = """
+import multiprocessing, threading, ifepanel
+model = ifepanel.IFELogit.from_formula("y ~ x1", ifepanel.simulate.panel(30, 20).data)
+model.fit(n_factors=0, disp=True)
+assert threading.active_count() == 1
+import joblib
+with joblib.parallel_config(backend="threading"):
+    model.fit(n_factors=1, n_starts=3, n_jobs=2)
+multiprocessing.set_start_method("spawn")
+"""
+    subprocess.run([sys.executable, "-W", "ignore", "-c", code], check=True)
+
+
+def test_holds_on_blas_may_overlap():
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    def hold():
+        with _runtime.one_blas_thread():
+            entered.set()
+            release.wait(20)
+            seen.append(threads())
+
+    seen = []
+
+    def set_limit(n):
+        (passing := threading.Thread(target=threadpool_limits, args=(n, "blas"))).start()
+        passing.join()
+
+    entered, release, found = threading.Event(), threading.Event(), max(threads(), default=1)
+    set_limit(2)
+    before = threads()
+    with _runtime.one_blas_thread():
+        (other := threading.Thread(target=hold)).start()
+        entered.wait(20)
+    release.set()
+    other.join()
+    after = threads()
+    with threadpool_limits(2, "blas"), _runtime.one_blas_thread():
+        seen.append(threads())
+    set_limit(found)
+    assert after == before and seen[0] | seen[1] <= {1}
+
+
+@pytest.mark.parametrize(
+    ("membership", "file"),
+    [
+        ("0::/batch/job/step", "batch/job/memory.max"),
+        ("5:cpu:/\n4:blkio,memory:/batch/job/step", "memory/batch/job/memory.limit_in_bytes"),
+        ("0::/seen/from/the/host", "memory.max"),
+    ],
+)
+def test_the_limit_of_an_enclosing_cgroup_counts(membership, file, tmp_path, monkeypatch):
+    (tmp_path / file).parent.joinpath("step").mkdir(parents=True)
+    (tmp_path / file).parent.joinpath("step", "memory.max").write_text("max\n")
+    (tmp_path / file).write_text("1000\n")
+    (tmp_path / "own").write_text(membership)
+    monkeypatch.setattr(memory, "_MEMBERSHIP", tmp_path / "own")
+    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
+    with pytest.raises(ValueError, match=r"0\.0 GiB are available"):
+        memory.require_memory(2**27, "A fit")
 
 
 def test_a_dask_cluster_gives_the_serial_numbers():

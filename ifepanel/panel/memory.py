@@ -1,22 +1,41 @@
 """Refusing work that would not fit in memory, before anything is allocated."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 _NEVER_A_PROBLEM = 2**26
+_SMALLER_FIT = (
+    "Use fewer rows, columns or factors (entity_effects and time_effects cost far less than "
+    "dummies), or a larger machine."
+)
 
 
 def available_bytes() -> int:
     import psutil
 
-    available = int(psutil.virtual_memory().available)
-    for path in _CONTAINER_LIMITS:
-        try:
-            limit = int(Path(path).read_text())
-        except (OSError, ValueError):
-            continue
-        available = min(available, limit - psutil.Process().memory_info().rss)
-    return available
+    used = psutil.Process().memory_info().rss
+    return min([int(psutil.virtual_memory().available), *(top - used for top in _cgroup_limits())])
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """Yield the limits on this process's cgroup and all above it: a container's, a batch job's."""
+    groups = {"": "/", "memory": "/"}  # version 2 has no name for its controller
+    for line in _text(_MEMBERSHIP).splitlines():
+        controllers, _, path = line.partition(":")[2].partition(":")
+        groups |= {name: path for name in controllers.split(",") if name in groups}
+    for controller, file in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        own = Path(groups[controller].lstrip("/"))
+        for group in (own, *own.parents):
+            if (limit := _text(_CGROUPS / controller / group / file).strip()).isdigit():
+                yield int(limit)
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""
 
 
 def fit_bytes(n_rows: int, n_columns: int, n_labels: int, rank: int) -> int:
@@ -25,10 +44,9 @@ def fit_bytes(n_rows: int, n_columns: int, n_labels: int, rank: int) -> int:
     return 8 * (n_rows * (14 + 4 * n_columns) + n_labels * by_label + 6 * n_columns**2)
 
 
-def require_memory(needed: int, what: str) -> None:
+def require_memory(needed: int, what: str, remedy: str = _SMALLER_FIT) -> None:
     if needed > _NEVER_A_PROBLEM and needed > (available := available_bytes()):
         raise ValueError(
             f"{what} needs about {needed / 2**30:,.1f} GiB of memory, and "
-            f"{available / 2**30:,.1f} GiB are available. Use fewer rows, columns or factors "
-            "(entity_effects and time_effects cost far less than dummies), or a larger machine."
+            f"{max(available, 0) / 2**30:,.1f} GiB are available. {remedy}"
         )
