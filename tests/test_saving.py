@@ -9,6 +9,7 @@ import subprocess
 import sys
 import zipfile
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,8 @@ from numpy.testing import assert_allclose
 from test_inputs import ENTITIES, IDS, TIMES, flat, relabel
 
 import ifepanel
-from ifepanel.storage import archive
+from ifepanel.storage import archive, arrays
+from ifepanel.storage.records import restore
 
 FIXTURES = Path(__file__).parent / "fixtures"
 RICH = "y ~ x1 + center(np.abs(x2)) + g + lag(x2)"
@@ -152,6 +154,81 @@ def test_other_files_are_refused(logit_fit):
     archive.write_archive(newer := io.BytesIO(), {**archive.read_archive(file), "format": 99})
     with pytest.raises(ValueError, match=r"format 99.*Upgrade"):
         ifepanel.load(newer)
+
+
+def members_of(fit):
+    fit.save(file := io.BytesIO())
+    with zipfile.ZipFile(file) as source:
+        return {name: source.read(name) for name in source.namelist()}
+
+
+def zipped(members):
+    with zipfile.ZipFile(file := io.BytesIO(), "w", zipfile.ZIP_DEFLATED, compresslevel=1) as out:
+        for name, content in members.items():
+            out.writestr(name, content)
+    return file
+
+
+def npy(code, shape, content):
+    header = {"descr": code, "fortran_order": False, "shape": shape}
+    np.lib.format.write_array_header_1_0(file := io.BytesIO(), header)
+    return file.getvalue() + content
+
+
+def test_edited_files_are_refused(logit_fit):
+    members = members_of(logit_fit)
+    text = members["results.json"].decode()
+    trees = ["[1]", "null", "[" * 100_000, "[" * 200 + "]" * 200, " " * 2**24 + text]
+    trees += [text.replace('"1.npy"', '"0.npy"'), text.replace("IFELogit", "IFETobit")]
+    for field in ("scaling", "loadings", "nobs", "seed", "dispersion", "analytical", "format"):
+        trees.append(text.replace(f'"{field}"', '"other"'))
+    edits = [{"results.json": tree} for tree in trees]
+    for content in (npy("<f8", (10**14,), b"0" * 8), npy("|O", (1,), b"0" * 8)):
+        edits.append({"0.npy": content})
+    for edit in edits:
+        with pytest.raises(ValueError, match="not a whole file"):
+            ifepanel.load(zipped(members | edit))
+    later = text.replace(f"[{archive.FORMAT},", "[7,", 1).replace('"array"', '"tensor"')
+    with pytest.raises(ValueError, match=r"format 7.*Upgrade"):
+        ifepanel.load(zipped(members | {"results.json": later}))
+
+
+def test_a_new_file_holds_no_long_double(binary):
+    fit = build("IFELogit", binary, "y ~ center(x1) + standardize(x2)").fit(n_factors=0)
+    members = members_of(fit)
+    del members["results.json"]
+    assert all(np.load(io.BytesIO(member)).dtype.char != "g" for member in members.values())
+    assert_allclose(round_trip(fit).predict(binary), fit.fittedvalues, rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("code", "items"),
+    [
+        ("<f16", ["00000000000000a000c0ab12cd34ef56", "00000000000000c0fe3f000000000000"]),
+        ("<f12", ["00000000000000a000c0ffff", "00000000000000c0fe3f0000"]),
+        ("<f16", ["000000000000000000000000004000c0", "0000000000000000000000000080fe3f"]),
+    ],
+    ids=["x86-64", "x86", "ARM"],
+)
+def test_long_doubles_of_any_platform_are_read(code, items):
+    content = npy(code, (2,), bytes.fromhex("".join(items)))
+    assert arrays.read_array(io.BytesIO(content), len(content)).tolist() == [-2.5, 0.75]
+
+
+class Inner(NamedTuple):
+    size: int
+
+
+class Outer(NamedTuple):
+    parts: list[Inner]
+    added: Inner | None = None
+
+
+def test_records_may_gain_fields_with_defaults():
+    assert restore(Outer, {"parts": [{"size": 1}]}) == Outer([Inner(1)])
+    assert restore(Outer, {"parts": [], "added": {"size": 2}}).added.size == 2
+    with pytest.raises(TypeError, match="wrong type"):
+        restore(Outer, {"parts": [{"size": "one"}]})
 
 
 @pytest.mark.parametrize("name", ["logit.ife", "mixed_without_data.ife", "quantile.pickle"])

@@ -11,6 +11,7 @@ from ifepanel.models.base import IFEPanelModel
 from ifepanel.results.model_view import model_showing
 from ifepanel.results.results import IFEResults, IFEResultsWrapper, fit_of
 from ifepanel.results.special import results_of
+from ifepanel.storage.archive import refusing_damage
 from ifepanel.storage.format import read_fit
 
 
@@ -29,11 +30,17 @@ def load(fname: Any, *, loss: Any = None) -> Any:
     Returns
     -------
     IFEResults
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, or comes from a later release.
     """
     fit = read_fit(fname, None if loss is None else as_user_loss(loss))
     # The package's own classes come first, before any of a user's under the same name.
     named = (c for c in IFEPanelModel.__subclasses__() if c.__name__ == fit.sample.family.name)
-    return results_of(model_showing(object.__new__(next(named)), fit), fit)
+    with refusing_damage():
+        return results_of(model_showing(object.__new__(next(named)), fit), fit)
 
 
 def _pickled(results: IFEResultsWrapper) -> tuple[Any, ...]:

@@ -1,13 +1,14 @@
 """Plain data in a zip file: one JSON tree, and arrays as .npy members. Nothing is pickled."""
 
+import dataclasses
 import datetime
 import json
 import os
 import shutil
 import uuid
 import zipfile
-import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ifepanel.panel.memory import require_memory
+from ifepanel.storage.arrays import read_array, write_array
+
+FORMAT = 2
 _TREE = "results.json"
+_DEEPEST = 60  # levels of JSON; the records need about 20
+_PARSED_BYTES = 20  # of Python objects, for a byte of JSON
+_SMALL_TREE, _MOST_PACKED = 2**23, 50  # a large tree is mostly labels, which pack less than this
 _AS_TEXT: dict[str, tuple[type, Callable[[str], Any]]] = {
     "decimal": (Decimal, Decimal),
     "uuid": (uuid.UUID, uuid.UUID),
@@ -50,19 +58,63 @@ def write_archive(target: Any, tree: Any) -> None:
 
 
 def read_archive(source: Any) -> Any:
+    opened = nullcontext(source) if hasattr(source, "read") else Path(source).open("rb")  # noqa: SIM115
+    with opened as file, refusing_damage(), zipfile.ZipFile(file) as archive:
+        unread = {info.filename: info for info in archive.infolist()}
+        _check_sizes(unread)
+
+        def array(name: str) -> Any:
+            # Each member is read once, so that a small file cannot stand for a vast tree.
+            with archive.open(info := unread.pop(name)) as member:
+                return read_array(member, info.file_size)
+
+        with archive.open(_TREE) as member:
+            tree = json.loads(member.read(unread[_TREE].file_size))
+        _check_format(tree)
+        return _decode(tree, array, _DEEPEST)
+
+
+class _UnreadableError(ValueError):
+    """A refusal that is worded already."""
+
+
+@contextmanager
+def refusing_damage() -> Iterator[None]:
+    """Turn whatever a damaged file sets off, in any library, into one ValueError."""
     try:
-        with zipfile.ZipFile(source) as archive:
+        yield
+    except _UnreadableError:
+        raise
+    except Exception as error:
+        raise _UnreadableError(
+            "This is not a whole file written by an ifepanel results' save() "
+            f"({type(error).__name__}: {str(error)[:200]}). If a later release wrote it, upgrade "
+            "ifepanel. A pickle opens with pickle.load, if you trust it."
+        ) from error
 
-            def array(name: str) -> Any:
-                with archive.open(name) as member:
-                    return np.lib.format.read_array(member, allow_pickle=False)
 
-            return _decode(json.loads(archive.read(_TREE)), array)
-    except (zipfile.BadZipFile, zlib.error, KeyError, EOFError, json.JSONDecodeError) as error:
-        raise ValueError(
-            f"This is not a whole file written by an ifepanel results' save() ({error}). A pickle "
-            "opens with pickle.load, if you trust it."
-        ) from None
+def _check_sizes(members: dict[str, zipfile.ZipInfo]) -> None:
+    tree = members[_TREE]
+    if tree.file_size > max(_SMALL_TREE, _MOST_PACKED * tree.compress_size):
+        raise ValueError(f"{_TREE} unpacks to an absurd {tree.file_size:,} bytes")
+    needed = _PARSED_BYTES * tree.file_size + 2 * sum(info.file_size for info in members.values())
+    try:
+        require_memory(needed, "Opening this file", "Use a larger machine, if it is not damaged.")
+    except ValueError as error:
+        raise _UnreadableError(str(error)) from None
+
+
+def _check_format(tree: Any) -> None:
+    """Look before decoding, because a later format may have kinds that this one lacks."""
+    fields = dict(zip(*tree["parts"], strict=True)) if "parts" in tree else tree
+    number = fields["format"]
+    if type(number) is not int or number < 1:
+        raise ValueError(f"its format is {number!r}")
+    if number > FORMAT:
+        raise _UnreadableError(
+            f"This file has format {number}, and this release of ifepanel reads formats up to "
+            f"{FORMAT}. Upgrade ifepanel."
+        )
 
 
 def is_plain(value: Any) -> bool:
@@ -80,13 +132,13 @@ def _write(file: Any, tree: Any) -> None:
         archive.writestr(_TREE, text)
         for k, array in enumerate(arrays):
             with archive.open(f"{k}.npy", "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, array, allow_pickle=False)
+                write_array(member, array)
 
 
 def _encode(value: Any, arrays: list[Any]) -> Any:
     """Return JSON in which every object is {"kind": ..., "parts": [...]}."""
     if isinstance(value, np.generic) and value.dtype.kind in "biufU":
-        value = value.item()
+        value = float(value) if isinstance(value, np.floating) else value.item()
     if value is None or isinstance(value, bool | int | float | str):
         return value
     if isinstance(value, list):
@@ -99,6 +151,8 @@ def _encode(value: Any, arrays: list[Any]) -> Any:
 
 
 def _take_apart(value: Any) -> tuple[Any, ...]:
+    if dataclasses.is_dataclass(value) and type(value).__module__.startswith("ifepanel."):
+        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     if hasattr(value, "_asdict") or isinstance(value, dict):
         items = value if isinstance(value, dict) else value._asdict()
         return "dict", list(items), list(items.values())
@@ -175,10 +229,12 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
 }
 
 
-def _decode(node: Any, array: Callable[[str], Any]) -> Any:
+def _decode(node: Any, array: Callable[[str], Any], levels: int) -> Any:
+    if levels < 0:
+        raise ValueError("it is nested too deeply")
     if isinstance(node, list):
-        return [_decode(item, array) for item in node]
+        return [_decode(item, array, levels - 1) for item in node]
     if not isinstance(node, dict):
         return node
     build = array if node["kind"] == "array" else _BUILDERS[node["kind"]]
-    return build(*_decode(node["parts"], array))
+    return build(*_decode(node["parts"], array, levels - 1))

@@ -1,28 +1,29 @@
 """Saved results. docs/saving.md describes the format."""
 
-from dataclasses import fields, replace
+from dataclasses import asdict, replace
 from typing import Any
 
-from ifepanel.algebra.point import Point
+import numpy as np
+import pandas as pd
+
 from ifepanel.analysis.families import FAMILIES, Custom
 from ifepanel.analysis.fit import Fit
-from ifepanel.analysis.record import CovarianceChoice, Coverage, Note, Record, Scaling
+from ifepanel.analysis.record import Record, Scaling
 from ifepanel.analysis.sample import Sample
-from ifepanel.panel.calendar import Calendar
-from ifepanel.panel.design import Design, Factor, Product
-from ifepanel.panel.formula import Expression
-from ifepanel.panel.ids import Axes, Ids
+from ifepanel.estimation.options import Options
 from ifepanel.panel.namespace import Reference, refer_to
 from ifepanel.panel.panel import Panel, Specification
-from ifepanel.storage.archive import is_plain, read_archive, write_archive
-
-FORMAT = 1
+from ifepanel.storage.archive import FORMAT, is_plain, read_archive, refusing_damage, write_archive
+from ifepanel.storage.records import restore
 
 
 def write_fit(fit: Fit, target: Any) -> None:
-    sample, record, spec = fit.sample, fit.record, fit.sample.spec
+    sample, spec = fit.sample, fit.sample.spec
+    most = fit.record.coverage.nobs if sample.data is None else np.inf
     plain = {
-        k: v for k, v in spec.namespace.items() if not isinstance(v, Reference) and is_plain(v)
+        name: value
+        for name, value in spec.namespace.items()
+        if not isinstance(value, Reference) and _size(value) < most + 1 and is_plain(value)
     }
     references = {
         name: value if isinstance(value, Reference) else refer_to(value)
@@ -36,7 +37,7 @@ def write_fit(fit: Fit, target: Any) -> None:
         "specification": spec._replace(namespace=plain),
         "references": references,
         "scaling": sample.scaling,
-        "record": record._replace(optimum=_fields(record.optimum), fitted=_fields(record.fitted)),
+        "record": fit.record,
         "panel": sample.data and _panel_fields(sample.data),
     }
     write_archive(target, tree)
@@ -44,52 +45,62 @@ def write_fit(fit: Fit, target: Any) -> None:
 
 def read_fit(source: Any, user_loss: Any) -> Fit:
     tree = read_archive(source)
-    if tree["format"] != FORMAT:
-        raise ValueError(
-            f"This file has format {tree['format']}, and this release of ifepanel reads format "
-            f"{FORMAT}. Upgrade ifepanel."
-        )
-    spec, panel = _specification(tree["specification"], tree["references"]), tree["panel"]
-    if panel is not None:
-        panel = Panel(**{**panel, "specification": spec, "ids": Ids(**panel["ids"])})
-    custom = tree["model"] == Custom.name
-    family = FAMILIES[tree["model"]](*[user_loss] * custom, **tree["settings"])
-    fit = Fit(Sample.of(family, spec, Scaling(**tree["scaling"]), panel), _record(tree["record"]))
-    # A user's loss is calibrated on the data, so a later fit starts from the saved steps.
-    return Fit(replace(fit.sample, loss=fit.loss), fit.record) if custom else fit
+    with refusing_damage():
+        spec, panel = restore(Specification, tree["specification"]), tree["panel"]
+        references = restore(dict[str, Reference], tree["references"])
+        spec = spec._replace(namespace=spec.namespace | references)
+        if panel is not None:
+            panel = restore(Panel, {**panel, "specification": spec})
+        custom = tree["model"] == Custom.name
+        family = FAMILIES[tree["model"]](*[user_loss] * custom, **tree["settings"])
+        record, scaling = restore(Record, tree["record"]), restore(Scaling, tree["scaling"])
+        record = record._replace(options=asdict(Options(**record.options)))
+        fit = Fit(Sample.of(family, spec, scaling, panel), record)
+        _check_consistency(fit)
+        # A user's loss is calibrated on the data, so a later fit starts from the saved steps.
+        return Fit(replace(fit.sample, loss=fit.loss), record) if custom else fit
 
 
-def _fields(value: Any) -> Any:
-    return {field.name: getattr(value, field.name) for field in fields(value)}
+def _size(value: Any) -> float:
+    """Count the values inside, and one more; a frame is taken to hold rows whatever its size."""
+    if isinstance(value, pd.DataFrame):
+        return np.finfo(float).max ** 0.5
+    if isinstance(value, dict | list | tuple):
+        return 1 + sum(map(_size, value.values() if isinstance(value, dict) else value))
+    return 1 + value.size if isinstance(value, np.ndarray | pd.Index) else 1
 
 
 def _panel_fields(panel: Panel) -> dict[str, Any]:
     """Keep only the frame's columns that the formula reads."""
     columns = [name for name in panel.specification.columns if name in panel.frame.columns]
-    return {**_fields(panel), "specification": None, "frame": panel.frame[columns]}
+    fields = {name: getattr(panel, name) for name in panel.__dataclass_fields__}
+    return {**fields, "specification": None, "frame": panel.frame[columns]}
 
 
-def _specification(saved: dict[str, Any], references: dict[str, Any]) -> Specification:
-    factors = [
-        Factor(**{**factor, "expression": Expression(**factor["expression"])})
-        for factor in saved["design"]["factors"]
-    ]
-    parts = {
-        "design": Design(factors, [Product(**product) for product in saved["design"]["products"]]),
-        "axes": Axes(**{**saved["axes"], "calendar": Calendar(**saved["axes"]["calendar"])}),
-        "namespace": saved["namespace"] | {k: Reference(**v) for k, v in references.items()},
-    }
-    return Specification(**{**saved, **parts})
-
-
-def _record(saved: dict[str, Any]) -> Record:
-    parts = {
-        "coverage": Coverage(**saved["coverage"]),
-        "covariance_choice": CovarianceChoice(**saved["covariance_choice"]),
-        **{name: Point(**saved[name]) for name in ("optimum", "fitted")},
-        **{
-            name: [Note(**note) for note in saved[name]]
-            for name in ("fit_notes", "correction_notes")
-        },
-    }
-    return Record(**{**saved, **parts})
+def _check_consistency(fit: Fit) -> None:
+    """Refuse parts that do not belong together, which would otherwise fail much later."""
+    record, spec, panel = fit.record, fit.sample.spec, fit.sample.data
+    coverage, k, p = record.coverage, len(spec.design.names), len(record.covariance)
+    n, t = len(coverage.entities), len(coverage.periods)
+    shapes: list[Any] = [(record.covariance, (p, p)), (record.inverse_information[:p, :p], (p, p))]
+    shapes += [(values, (k,)) for values in fit.sample.scaling[:2]]
+    shapes += [(record.estimates[name], (p,)) for name in ("analytical", record.correction)]
+    shapes += [(coverage.entity_parts, (n,)), (coverage.period_parts, (t,))]
+    shapes += [(spec.axes.calendar.clock, spec.axes.calendar.labels.shape)]
+    for point in (record.optimum, record.fitted):
+        shapes += [(point.loadings, (n, point.rank)), (point.factors, (t, point.rank))]
+        shapes += [(point.theta, (p,))]
+    if panel is not None:
+        rows = len(panel.rows)
+        shapes += [(codes, (len(panel.frame),)) for codes in (*panel.ids, panel.reasons)]
+        by_row = (panel.y, panel.offset, panel.weights)
+        shapes += [(panel.x, (k, rows)), *((v, (rows,)) for v in by_row if v is not None)]
+        for codes, labels in zip(
+            panel.ids, (spec.axes.entities, spec.axes.calendar.labels), strict=True
+        ):
+            if not -1 <= codes.min() <= codes.max() < len(labels):
+                raise ValueError("its ids do not match their labels")
+    if any(values.shape != shape for values, shape in shapes) or record.optimum.rank > min(n, t):
+        raise ValueError("the sizes of its arrays do not match")
+    if missing := {"status", "dispersion"} - record.solver.keys():
+        raise KeyError(missing.pop())
