@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,11 +12,12 @@ from ifepanel._typing import Array
 
 @dataclass(frozen=True)
 class Point:
-    """θ and the parts of π = constant + entity effect + time effect + λ'f.
+    """θ and the parts of π = constant + α_i'k_t + l_i'γ_t + λ_i'f_t.
 
-    An absent part has size zero: `constant` is (0,) or (1,), the additive effects (N, 0) or
-    (N, 1) and (T, 0) or (T, 1). As one vector, the order is θ, the constant, each entity's
-    (λ, effect), each period's (f, effect).
+    The entity effects α (N, a) multiply the known factors k (T, a), and the time effects γ (T, b)
+    the known loadings l (N, b). An additive effect multiplies ones, which is the default, and a
+    trend multiplies time. An absent part has size zero; `constant` is (0,) or (1,). As one vector,
+    the order is θ, the constant, each entity's (λ, α), each period's (f, γ).
     """
 
     theta: Array
@@ -25,6 +26,13 @@ class Point:
     factors: Array
     entity_effects: Array
     time_effects: Array
+    known_factors: Array = field(default_factory=lambda: np.zeros(0))
+    known_loadings: Array = field(default_factory=lambda: np.zeros(0))
+
+    def __post_init__(self) -> None:
+        if self.known_factors.ndim == 1:
+            (n, a), (t, b) = self.entity_effects.shape, self.time_effects.shape
+            vars(self).update(known_factors=np.ones((t, a)), known_loadings=np.ones((n, b)))
 
     @property
     def rank(self) -> int:
@@ -41,21 +49,18 @@ class Point:
     @cached_property
     def period_design(self) -> Array:
         """What multiplies an entity's own parameters, in each period."""
-        ones = np.ones((len(self.factors), self.entity_effects.shape[1]))
-        return np.hstack([self.factors, ones])
+        return np.hstack([self.factors, self.known_factors])
 
     @cached_property
     def entity_design(self) -> Array:
         """What multiplies a period's own parameters, for each entity."""
-        ones = np.ones((len(self.loadings), self.time_effects.shape[1]))
-        return np.hstack([self.loadings, ones])
+        return np.hstack([self.loadings, self.known_loadings])
 
     @cached_property
     def sides(self) -> tuple[Array, Array]:
         """Two matrices whose product is π without the constant."""
         left = np.hstack([self.entity_design, self.entity_effects])
-        ones = self.period_design[:, self.rank :]
-        return left, np.hstack([self.factors, self.time_effects, ones])
+        return left, np.hstack([self.factors, self.time_effects, self.known_factors])
 
     @property
     def squared_norm(self) -> float:
@@ -65,6 +70,14 @@ class Point:
     def singular_values(self) -> Array:
         """Those of ΛF', for a balanced point."""
         return np.sum(self.factors**2, axis=0)
+
+    def at_cells(
+        self, entity: Array, period: Array, known_factors: Array, known_loadings: Array
+    ) -> Array:
+        """Return π in any cells, given the known factors and loadings of each."""
+        left = np.hstack([self.loadings[entity], self.entity_effects[entity], known_loadings])
+        right = np.hstack([self.factors[period], known_factors, self.time_effects[period]])
+        return np.einsum("nk,nk->n", left, right) + self.constant.sum()
 
     def split_effects(self, vectors: Array) -> tuple[Array, Array]:
         """View the effects' part (..., size) of vectors as one row an entity and one a period."""
@@ -84,6 +97,8 @@ class Point:
             self.factors + by_period[:, :r],
             self.entity_effects + by_entity[:, r:],
             self.time_effects + by_period[:, r:],
+            self.known_factors,
+            self.known_loadings,
         )
 
     def balanced(self) -> Point:
@@ -93,16 +108,19 @@ class Point:
         loadings, factors = self.loadings, self.factors
         entity_effects, time_effects = self.entity_effects, self.time_effects
         if entity_effects.size:
-            mean = factors.mean(axis=0, keepdims=True)
-            factors, entity_effects = factors - mean, entity_effects + loadings @ mean.T
+            known = coefficients_on(self.known_factors, factors)
+            factors = factors - self.known_factors @ known
+            entity_effects = entity_effects + loadings @ known.T
         if time_effects.size:
-            mean = loadings.mean(axis=0, keepdims=True)
-            loadings, time_effects = loadings - mean, time_effects + factors @ mean.T
+            known = coefficients_on(self.known_loadings, loadings)
+            loadings = loadings - self.known_loadings @ known
+            time_effects = time_effects + factors @ known.T
         (left, left_root), (right, right_root) = np.linalg.qr(loadings), np.linalg.qr(factors)
         u, values, vt = np.linalg.svd(left_root @ right_root.T)
         root = np.sqrt(values)
         loadings, factors = left @ (u * root), right @ (vt.T * root)
-        return Point(self.theta, self.constant, loadings, factors, entity_effects, time_effects)
+        parts = loadings, factors, entity_effects, time_effects
+        return Point(self.theta, self.constant, *parts, self.known_factors, self.known_loadings)
 
     def with_factors(self, loadings: Array, factors: Array) -> Point:
         return replace(self, loadings=loadings, factors=factors)
@@ -122,4 +140,13 @@ class Point:
             factors=self.factors[periods],
             entity_effects=self.entity_effects[entities],
             time_effects=self.time_effects[periods],
+            known_factors=self.known_factors[periods],
+            known_loadings=self.known_loadings[entities],
         )
+
+
+def coefficients_on(known: Array, columns: Array) -> Array:
+    """Regress each of `columns` on `known`, which may be collinear on a part of the panel."""
+    if known.shape[1] == 1:
+        return known.T @ columns / (np.vdot(known, known) + 1e-300)
+    return np.linalg.lstsq(known, columns, rcond=1e-10)[0]

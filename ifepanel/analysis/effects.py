@@ -6,20 +6,25 @@ import numpy as np
 import pandas as pd
 
 from ifepanel._typing import Array
+from ifepanel.algebra.point import coefficients_on
 from ifepanel.analysis.fit import Fit
+from ifepanel.estimation.known_effects import is_blind
 from ifepanel.panel.ids import Ids
+from ifepanel.panel.slopes import Slopes
 
 _CHUNK = 2**18
 
 
 class Effects(NamedTuple):
-    """π = constant + entity effect + time effect + λ'f, for regressors in the user's units."""
+    """π = constant + entity effect + time effect + slopes' parts + λ'f, in the user's units."""
 
     constant: float
     entity_effects: pd.Series | None
     time_effects: pd.Series | None
     loadings: pd.DataFrame
     factors: pd.DataFrame
+    entity_slopes: pd.DataFrame | None
+    time_slopes: pd.DataFrame | None
 
 
 def label_effects(fit: Fit) -> Effects:
@@ -33,20 +38,49 @@ def label_effects(fit: Fit) -> Effects:
     # Unlike their plain sum, the sum of the loadings' cubes survives centring.
     signs = np.where(np.sum(loadings**3, axis=0) < 0, -1, 1)
     names = [f"factor {k + 1}" for k in range(point.rank)]
-    constant, additive = float(point.constant.sum()) - _centring(fit), []
-    for values, labels in (
-        (point.entity_effects[by_label], entities),
-        (point.time_effects, periods),
+    spec, (by_entity, by_period) = fit.sample.spec, _in_user_units(fit)
+    constant, additive, slopes = float(point.constant.sum()) - _centring(fit), [], []
+    for values, labels, has_effect, own in (
+        (by_entity[by_label], entities, spec.entity_effects, spec.entity_slopes),
+        (by_period, periods, spec.time_effects, spec.time_slopes),
     ):
-        constant += float(values.mean()) if values.size else 0.0
-        additive.append(pd.Series(values[:, 0] - values.mean(), labels) if values.size else None)
+        level = float(values[:, 0].mean()) if has_effect else 0.0
+        constant += level
+        additive.append(pd.Series(values[:, 0] - level, labels) if has_effect else None)
+        columns = [own.names[j] for j in own.kept] if own else None
+        slopes.append(pd.DataFrame(values[:, int(has_effect) :], labels, columns) if own else None)
     return Effects(
         constant,
         additive[0],
         additive[1],
         pd.DataFrame(loadings * signs, entities, names),
         pd.DataFrame(factors * signs, periods, names),
+        slopes[0],
+        slopes[1],
     )
+
+
+def _in_user_units(fit: Fit) -> tuple[Array, Array]:
+    """Return the entities' and the periods' effects on the user's own columns.
+
+    What either side could hold, such as a common trend, goes to the periods.
+    """
+    point, spec = fit.record.fitted, fit.sample.spec
+    shared = coefficients_on(point.known_loadings, point.entity_effects)
+    by_entity = point.entity_effects - point.known_loadings @ shared
+    by_period = point.time_effects + point.known_factors @ shared.T
+    return (
+        _untransformed(by_entity, spec.entity_effects, spec.entity_slopes),
+        _untransformed(by_period, spec.time_effects, spec.time_slopes),
+    )
+
+
+def _untransformed(effects: Array, additive: bool, slopes: Slopes | None) -> Array:
+    if slopes is None:
+        return effects
+    values = effects[:, int(additive) :] @ slopes.transform.T
+    values[:, 0] += effects[:, 0] * additive
+    return values[:, int(not additive) :]
 
 
 def estimated_effects(fit: Fit) -> pd.Series:
@@ -60,25 +94,47 @@ def _centring(fit: Fit) -> float:
     return float(fit.params()[: len(center)] @ center) if fit.loss.has_index else 0.0
 
 
-def pi_at(fit: Fit, ids: Ids) -> Array:
-    """Return the solvers' π by row; NaN where the fit has no estimate of it."""
-    point, coverage, axes = fit.record.fitted, fit.record.coverage, fit.sample.spec.axes
-    entity = _positions(coverage.entities, len(axes.entities))[ids.entity]
-    period = _positions(coverage.periods, len(axes.calendar.labels))[ids.period]
-    left, right = point.sides
-    pi = np.full(len(entity), float(point.constant.sum()))
+def pi_at(fit: Fit, ids: Ids, known: tuple[Array, Array] | None = None) -> Array:
+    """Return the solvers' π by row; NaN where the fit has no estimate of it.
+
+    `known` holds each row's known factors and loadings, for labels that the fit's frame lacks.
+    """
+    pi = np.empty(len(ids.entity))
     for first in range(0, len(pi), _CHUNK):
         rows = slice(first, first + _CHUNK)
-        pi[rows] += np.einsum("nk,nk->n", left[entity[rows]], right[period[rows]])
+        own = [table[codes[rows]] for table, codes in zip(_known(fit), ids[::-1], strict=True)]
+        if known is not None:
+            own = [np.where(np.isnan(a), b[rows], a) for a, b in zip(own, known, strict=True)]
+        pi[rows] = _pi_of(fit, Ids(ids.entity[rows], ids.period[rows]), *own)
+    return pi
+
+
+def _known(fit: Fit) -> list[Array]:
+    """Return the known factors and loadings by code, with a last row for an unknown label."""
+    spec = fit.sample.spec
+    flags = spec.entity_effects, spec.time_effects
+    return [
+        np.vstack([table, np.where(np.arange(table.shape[1]) < additive, 1, np.nan)])
+        for table, additive in zip(spec.known, flags, strict=True)
+    ]
+
+
+def _pi_of(fit: Fit, ids: Ids, known_factors: Array, known_loadings: Array) -> Array:
+    point, coverage, axes = fit.record.fitted, fit.record.coverage, fit.sample.spec.axes
+    entity = positions(coverage.entities, len(axes.entities))[ids.entity]
+    period = positions(coverage.periods, len(axes.calendar.labels))[ids.period]
+    cells = entity, period, known_factors, known_loadings
+    pi = point.at_cells(*cells)
     needs_entity, needs_period = bool(point.period_design.size), bool(point.entity_design.size)
     unknown = (needs_entity & (entity < 0)) | (needs_period & (period < 0))
     if needs_entity and needs_period:
         unknown |= coverage.entity_parts[entity] != coverage.period_parts[period]
-    pi[unknown] = np.nan
+    pi[unknown | is_blind(move.at_cells(*cells) for move in coverage.blind or ())] = np.nan
     return pi
 
 
-def _positions(codes: Array, n_labels: int) -> Array:
-    positions = np.full(n_labels + 1, -1)
-    positions[codes] = np.arange(len(codes))
-    return positions
+def positions(codes: Array, n_labels: int) -> Array:
+    """Return each label's place in `codes`, or -1; the last entry serves the code -1."""
+    places = np.full(n_labels + 1, -1)
+    places[codes] = np.arange(len(codes))
+    return places

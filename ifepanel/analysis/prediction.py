@@ -12,7 +12,10 @@ from ifepanel._typing import Array
 from ifepanel.analysis.effects import pi_at
 from ifepanel.analysis.fit import Fit
 from ifepanel.inference.correction import refit_effects
+from ifepanel.panel.ids import Ids
 from ifepanel.panel.new_rows import code_new_rows
+from ifepanel.panel.panel import Specification
+from ifepanel.panel.slopes import basis_of_rows
 
 
 def predict(
@@ -34,7 +37,7 @@ def predict(
     history = fit.sample.data
     frame = new.rename(columns=str) if spec.formula is None else new
     rows = code_new_rows(spec, frame, history, namespace, extras)
-    pi = pi_at(fit, rows.ids)
+    pi = pi_at(fit, rows.ids, _known_by_row(spec, frame, rows.ids))
     if unseen := np.count_nonzero(np.isnan(pi) & ~(rows.ids.known & np.isnan(rows.x).any(axis=0))):
         _warn(
             f"{unseen} rows have an entity or period that the fit did not see (or dropped, or "
@@ -47,6 +50,18 @@ def predict(
     if spec.lags and history is None and np.isnan(rows.x).any():
         _warn("The data were removed, so lag() sees only the new rows; some predictions are NaN.")
     return pd.Series(_at(fit, rows.x, pi + rows.offset, which), new.index)
+
+
+def _known_by_row(spec: Specification, frame: pd.DataFrame, ids: Ids) -> tuple[Array, Array]:
+    sides = (spec.entity_effects, spec.entity_slopes), (spec.time_effects, spec.time_slopes)
+    factors, loadings = (
+        np.hstack(
+            [np.ones((len(frame), int(additive)))]
+            + ([basis_of_rows(slopes, frame, ids, spec.axes)] if slopes else [])
+        )
+        for additive, slopes in sides
+    )
+    return factors, loadings
 
 
 def at_params(fit: Fit, params: Array) -> Fit:

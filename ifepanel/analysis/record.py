@@ -63,6 +63,7 @@ class Coverage(NamedTuple):
     nobs: int
     n_effects: int
     drops: dict[str, int]
+    blind: list[Point] | None = None  # moves of the slopes that change no fitted cell
 
     def df_resid(self, point: Point) -> int:
         return self.nobs - self.n_effects - len(point.theta)

@@ -11,13 +11,14 @@ import numpy as np
 from ifepanel._errors import some
 from ifepanel._runtime import one_blas_thread
 from ifepanel.algebra.layout import make_layout
+from ifepanel.algebra.point import Point
 from ifepanel.analysis.record import Coverage, Note, Record, Scaling
 from ifepanel.estimation.identification import (
     first_dependency,
     separating_regressors,
     within_gram,
 )
-from ifepanel.estimation.pipeline import count_effects
+from ifepanel.estimation.known_effects import blind_moves, count_effects
 from ifepanel.losses.base import Cells, Loss
 from ifepanel.panel.panel import Panel, Specification, describe_drops
 from ifepanel.panel.pruning import prune
@@ -96,6 +97,7 @@ class Sample:
         x -= scaling.center[:, None]
         x /= scaling.scale[:, None]
         weights = None if panel.weights is None else panel.weights[order] / scaling.weight
+        series, traits = self.spec.entity_slopes, self.spec.time_slopes
         return Problem(
             self.loss,
             Cells(panel.y[order], x, weights),
@@ -104,6 +106,8 @@ class Sample:
             self.spec.constant,
             self.spec.entity_effects,
             self.spec.time_effects,
+            period_series=None if series is None else series.basis[panel.grid.periods],
+            entity_traits=None if traits is None else traits.basis[panel.grid.entities],
         )
 
     @property
@@ -118,7 +122,12 @@ class Sample:
         grid = self.panel.grid
         n_effects = count_effects(self.problem, rank, self.n_parts)
         drops = describe_drops(self.panel.reasons)
-        return Coverage(*grid[3:], len(grid.order), n_effects, drops)
+        return Coverage(*grid[3:], len(grid.order), n_effects, drops, self._blind)
+
+    @cached_property
+    def _blind(self) -> list[Point] | None:
+        has_slopes = self.spec.entity_slopes or self.spec.time_slopes
+        return blind_moves(self.problem) if has_slopes else None
 
 
 def make_sample(family: Family, panel: Panel) -> Sample:
@@ -163,9 +172,7 @@ def _check_regressors(sample: Sample) -> None:
         return
     if dependency := first_dependency(within_gram(problem)):
         column, others = dependency
-        effects = " and ".join(
-            ["entity"] * problem.entity_effects + ["time"] * problem.time_effects
-        )
+        effects = " and ".join(sample.spec.effect_names)
         if not others:
             raise ValueError(
                 f"The regressor {names[column]!r} is absorbed by the {effects} effects: it has no "
@@ -190,11 +197,11 @@ def refuse_separation(names: list[str]) -> None:
 
 def _panel_for_rank(sample: Sample, rank: int) -> Panel:
     panel, problem = sample.panel, sample.problem
-    (n, t), effects = problem.layout.shape, (problem.entity_effects, problem.time_effects)
+    (n, t), known = problem.layout.shape, sample.spec.known
     n_parameters = len(problem.loss.start(len(panel.x))) + count_effects(
         problem, rank, sample.n_parts
     )
-    reasons = prune(*panel.ids.take(panel.rows), panel.y, problem.loss.outcome, effects, rank)
+    reasons = prune(*panel.ids.take(panel.rows), panel.y, problem.loss.outcome, known, rank)
     if rank and (rank >= min(n, t) or n_parameters >= len(panel.y) or reasons.all()):
         raise ValueError(
             f"n_factors={rank} is more than this panel can identify: it has {n} entities, {t} "

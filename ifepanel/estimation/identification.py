@@ -13,12 +13,19 @@ _VANISHED, _SLACK = 1e-3, 1e-3
 
 
 def within_gram(problem: Problem) -> Array:
-    """Return X'X / n after the additive effects are taken out of the standardised X."""
+    """Return X'X / n after the known effects are taken out of the standardised X."""
     x, layout = problem.cells.x, problem.layout
     products = gram(x, x)
-    if len(x) and (problem.entity_effects or problem.time_effects):
-        coefficients, sums = fit_effects(layout, problem.origin(), np.ones(layout.size), x, 1e-8)
+    if len(x) and problem.origin().has_effects:
+        origin = problem.origin()
+        if origin.constant.size:  # slopes without an intercept, so the centring is not enough
+            x = np.vstack([x, np.ones(layout.size)])
+            products = gram(x, x)
+        coefficients, sums = fit_effects(layout, origin, np.ones(layout.size), x, 1e-8)
         products -= coefficients @ sums.T
+        if origin.constant.size:
+            level = products[-1, :-1] / np.sqrt(max(products[-1, -1], NEGLIGIBLE * layout.size))
+            products = products[:-1, :-1] - np.outer(level, level)
     return products / layout.size
 
 

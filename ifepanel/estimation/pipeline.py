@@ -6,6 +6,7 @@ import numpy as np
 
 from ifepanel._typing import Array
 from ifepanel.estimation.first_step import FirstStep, run_first_step
+from ifepanel.estimation.known_effects import count_effects
 from ifepanel.estimation.options import Options
 from ifepanel.estimation.rank import RankChoice, paper_rules
 from ifepanel.estimation.rank.parallel_analysis import choose_by_parallel_analysis
@@ -53,15 +54,7 @@ def finish(prepared: Prepared, options: Options, given: Array | None = None) -> 
     return run_second_step(starts, options)
 
 
-def count_effects(problem: Problem, rank: int, n_parts: int = 1) -> int:
-    """Count the free parameters in π."""
-    n, t = problem.layout.shape
-    by_entity, by_period = int(problem.entity_effects), int(problem.time_effects)
-    additive = n * by_entity + t * by_period - n_parts * by_entity * by_period
-    return rank * (n - by_period + t - by_entity - rank) + (additive or int(problem.constant))
-
-
 def _affordable_rank(problem: Problem) -> int:
-    ranks = range(1, min(problem.layout.shape) - 1)
+    ranks = range(1, min(problem.layout.shape) - max(1, *(k.shape[1] for k in problem.known)))
     budget = _LARGEST_SHARE * problem.layout.size
     return next((r - 1 for r in ranks if count_effects(problem, r) > budget), len(ranks))

@@ -12,7 +12,6 @@ from ifepanel.estimation.identification import separating_regressors
 from ifepanel.estimation.options import Options
 from ifepanel.inference.correction import linearise
 from ifepanel.inference.projection import Projection
-from ifepanel.panel.pruning import prune
 from ifepanel.solvers.newton import minimise
 from ifepanel.solvers.problem import Problem
 
@@ -66,10 +65,8 @@ def jackknife(
 
 
 def _fit_half(problem: Problem, point: Point, options: Options, half: tuple[str, Array]) -> Half:
-    (name, cells), layout = half, problem.layout
-    rows, effects = np.flatnonzero(cells), (problem.entity_effects, problem.time_effects)
-    ids = layout.entity[rows], layout.period[rows]
-    rows = rows[prune(*ids, problem.cells.y[rows], problem.loss.outcome, effects, point.rank) == 0]
+    name, cells = half
+    rows = problem.pruned(np.flatnonzero(cells), point.rank)
     if not rows.size:
         raise ValueError(f"The jackknife's {name} has too few rows for its effects. {_REMEDY}")
     part, entities, periods = problem.restricted(rows)

@@ -37,6 +37,12 @@ class IFEPanelModel(ModelView):
         Whether π has a constant. In a formula, write ``- 1`` to leave it out.
     entity_effects, time_effects : bool
         Additive effects beside the factors; in a formula also ``+ EntityEffects + TimeEffects``.
+    entity_slopes : list of str, optional
+        Columns that vary by period alone, on which each entity has its own slope: with ``["t"]``
+        beside `entity_effects`, its own linear trend.
+    time_slopes : list of str, optional
+        Columns that vary by entity alone, on which each period has its own slope. Text, a
+        Categorical or ``"C(code)"`` gives group-by-period effects, which include time effects.
     entity, time : str, optional
         The id columns of a frame without the panel index.
     subset : str, boolean Series or array, or list of row labels, optional
@@ -61,6 +67,8 @@ class IFEPanelModel(ModelView):
         constant: bool = True,
         entity_effects: bool = False,
         time_effects: bool = False,
+        entity_slopes: Any = None,
+        time_slopes: Any = None,
         entity: Any = None,
         time: Any = None,
         subset: Any = None,
@@ -84,6 +92,7 @@ class IFEPanelModel(ModelView):
             request,
             self._family.outcome,
             effects=(entity_effects, time_effects),
+            slopes={"entity_slopes": entity_slopes, "time_slopes": time_slopes},
             ids=(entity, time),
             subset=subset,
             missing=missing,

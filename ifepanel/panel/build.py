@@ -25,6 +25,7 @@ from ifepanel.panel.namespace import without_modules
 from ifepanel.panel.panel import Panel, Specification, describe_drops
 from ifepanel.panel.pruning import Reason, prune
 from ifepanel.panel.request import Request
+from ifepanel.panel.slopes import known_columns, learn_slopes, read_terms
 from ifepanel.panel.variables import Variables, read_variables, select, unknown_name
 
 
@@ -33,12 +34,13 @@ def build_panel(
     outcome_kind: str,
     *,
     effects: tuple[bool, bool],
+    slopes: dict[str, Any],
     ids: tuple[Any, Any],
     subset: Any,
     missing: str,
     extras: dict[str, Any],
 ) -> Panel:
-    """`extras` holds the offset, exposure and weights, each None or as the user gave it."""
+    """`slopes` and `extras` (offset, exposure and weights) hold options as the user gave them."""
     check_choice("missing", missing, ("drop", "raise", "none"))
     text, formula, frame, namespace = request
     require_memory(fit_bytes(len(frame), len(formula.terms), 0, 0), f"A fit on {len(frame):,} rows")
@@ -53,6 +55,8 @@ def build_panel(
     extras = {name: given for name, given in extras.items() if given is not None}
     numbers = {name: columns.numeric(frame, given, name) for name, given in extras.items()}
     required = {name: variables[name] for expression in expressions for name in expression.required}
+    terms = {name: read_terms(frame, given, name, codes, axes) for name, given in slopes.items()}
+    required |= terms["entity_slopes"] | terms["time_slopes"]
     for name, values in {**required, **numbers}.items():
         if name not in formula.lags:
             mask.drop_missing(np.asarray(pd.isna(values)), name)
@@ -60,6 +64,15 @@ def build_panel(
         mask.drop(variables[name].isna().to_numpy(), Reason.NO_LAG)
     offset, weights = _offset_and_weights(numbers, mask)
     _check_variables(request, variables, mask.rows)
+    (entity_slopes, by_entity), (time_slopes, by_period) = (
+        learn_slopes(terms[name], name, mask.rows, codes, axes, additive)
+        for name, additive in zip(("entity_slopes", "time_slopes"), effects, strict=True)
+    )
+    effects = by_entity, by_period
+    known = (
+        known_columns(by_entity, entity_slopes, len(axes.calendar.labels)),
+        known_columns(by_period, time_slopes, len(axes.entities)),
+    )
     while True:
         rows = mask.rows
         with _explaining_patsy(frame):
@@ -75,7 +88,7 @@ def build_panel(
                 f"The outcome {formula.outcome.name!r} is constant ({y[0]:g}) in the rows used, so "
                 "there is nothing to explain. Check its coding and the subset."
             )
-        pruned = prune(*codes.take(rows), y, outcome_kind, effects, rank=0)
+        pruned = prune(*codes.take(rows), y, outcome_kind, known, rank=0)
         if not pruned.any():
             break
         mask.reasons[rows] = pruned
@@ -97,6 +110,8 @@ def build_panel(
         time_effects=bool(effects[1]),
         axes=axes,
         extras={name: given if isinstance(given, str) else None for name, given in extras.items()},
+        entity_slopes=entity_slopes,
+        time_slopes=time_slopes,
     )
     offset, weights = (None if values is None else values[rows] for values in (offset, weights))
     return Panel(specification, frame, codes, mask.reasons, y, x, offset, weights)

@@ -13,6 +13,7 @@ from ifepanel._typing import Array
 from ifepanel.panel.design import Design
 from ifepanel.panel.ids import Axes, Ids
 from ifepanel.panel.pruning import REASON_TEXT, Reason, connected_parts
+from ifepanel.panel.slopes import Slopes, known_columns
 from ifepanel.panel.variables import Variables, read_variables, select
 
 _HASH_MODULUS = 1_000_003
@@ -33,6 +34,23 @@ class Specification(NamedTuple):
     time_effects: bool
     axes: Axes
     extras: dict[str, str | None]  # offset, exposure and weights, with their columns if named
+    entity_slopes: Slopes | None = None
+    time_slopes: Slopes | None = None
+
+    @property
+    def known(self) -> tuple[Array, Array]:
+        """The known factors by period code, and the known loadings by entity code."""
+        return (
+            known_columns(self.entity_effects, self.entity_slopes, len(self.axes.calendar.labels)),
+            known_columns(self.time_effects, self.time_slopes, len(self.axes.entities)),
+        )
+
+    @property
+    def effect_names(self) -> list[str]:
+        names = ["entity"] * self.entity_effects + ["time"] * self.time_effects
+        for side, slopes in (("entity", self.entity_slopes), ("time", self.time_slopes)):
+            names += [f"{side} x {term}" for term in (slopes.levels if slopes else ())]
+        return names
 
     @property
     def variables(self) -> list[str]:

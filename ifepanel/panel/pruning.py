@@ -7,6 +7,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ifepanel._typing import Array
+from ifepanel.panel.own_fits import OwnFits
+
+_EXACT = 1 - 1e-6  # a leverage of one, up to rounding
 
 
 class Reason(IntEnum):
@@ -22,6 +25,8 @@ class Reason(IntEnum):
     SHORT_PERIOD = 6
     CONSTANT_ENTITY = 7
     CONSTANT_PERIOD = 8
+    SEPARATED_ENTITY = 9
+    SEPARATED_PERIOD = 10
 
 
 REASON_TEXT = {
@@ -33,33 +38,54 @@ REASON_TEXT = {
     Reason.SHORT_PERIOD: "period has too few rows",
     Reason.CONSTANT_ENTITY: "outcome constant within entity",
     Reason.CONSTANT_PERIOD: "outcome constant within period",
+    Reason.SEPARATED_ENTITY: "outcome predicted perfectly by entity's slopes",
+    Reason.SEPARATED_PERIOD: "outcome predicted perfectly by period's slopes",
 }
 
 
 def prune(
-    entity: Array, period: Array, y: Array, outcome: str, effects: tuple[bool, bool], rank: int
+    entity: Array, period: Array, y: Array, outcome: str, known: tuple[Array, Array], rank: int
 ) -> Array:
-    """Return each row's `Reason`, after dropping all that their own effects would fit exactly."""
+    """Return each row's `Reason`, after dropping all that their own effects would fit exactly.
+
+    `known` holds the known factors by period code, and the known loadings by entity code.
+    """
     reasons = np.zeros(len(y), np.int8)
     sides = (
-        (entity, effects[0], Reason.SHORT_ENTITY, Reason.CONSTANT_ENTITY),
-        (period, effects[1], Reason.SHORT_PERIOD, Reason.CONSTANT_PERIOD),
+        (entity, period, (Reason.SHORT_ENTITY, Reason.CONSTANT_ENTITY, Reason.SEPARATED_ENTITY)),
+        (period, entity, (Reason.SHORT_PERIOD, Reason.CONSTANT_PERIOD, Reason.SEPARATED_PERIOD)),
     )
-    changed = bool(rank or any(effects)) and len(y) > 0
+    changed = bool(rank or any(columns.size for columns in known))
     while changed:
         changed = False
-        for codes, has_effect, short, constant in sides:
-            used = reasons == 0
-            counts = np.bincount(codes, used)
-            verdict = np.where(counts <= rank + has_effect, short, 0)
-            if has_effect and outcome != "real":
-                positive = np.bincount(codes, used & (y > 0))
-                flat = (positive == 0) | ((positive == counts) & (outcome == "binary"))
-                verdict[flat & (verdict == 0)] = constant
-            if verdict[counts > 0].any():
-                reasons[used] = verdict[codes[used]]
-                changed = True
+        for (codes, other, labels), columns in zip(sides, known, strict=True):
+            if reasons.all():
+                break
+            used = reasons == 0 if reasons.any() else slice(None)
+            faults = _exact_fits(codes[used], other[used], y[used], outcome, columns, rank)
+            if any(fault.any() for fault in faults):
+                reasons[used], changed = np.select(faults, labels), True
     return reasons
+
+
+def _exact_fits(
+    codes: Array, other: Array, y: Array, outcome: str, known: Array, rank: int
+) -> list[Array]:
+    """Return the rows that are too few for their effects, constant, and otherwise separated."""
+    counts, none = np.bincount(codes), np.zeros(len(y), bool)
+    additive = bool(known.size) and bool((known[:, 0] == 1).all())
+    constant = separated = none
+    if additive and outcome != "real":
+        positive = np.bincount(codes, y > 0)
+        constant = ((positive == 0) | ((positive == counts) & (outcome == "binary")))[codes]
+    if known.shape[1] == additive:
+        return [(counts <= rank + additive)[codes], constant, separated]
+    own = OwnFits(codes, other, np.nan_to_num(known))
+    leverage = own.leverage()
+    short = (leverage > _EXACT) | (counts <= rank + np.rint(np.bincount(codes, leverage)))[codes]
+    if outcome != "real":
+        separated = own.separated(y > 0, outcome == "binary")
+    return [short, constant, separated]
 
 
 def connected_parts(entity: Array, period: Array) -> tuple[Array, Array]:

@@ -47,6 +47,9 @@ class IFEResults(LikelihoodModelResults):
         cubes of each factor's loadings sum to a positive number.
     entity_effects, time_effects : Series or None
         Additive effects, with mean zero.
+    entity_slopes, time_slopes : DataFrame or None
+        Each entity's and each period's own slopes. The first group is the reference, and what
+        either side could hold, such as a common trend, is given to the periods.
     singular_values : Series
         Those of the first step's Π, padded with zeros up to `n_factors`.
     rank_selection : DataFrame
@@ -85,7 +88,8 @@ class IFEResults(LikelihoodModelResults):
             fit.params("first step"),
         )
         effects = label_effects(fit)
-        self.constant, self.entity_effects, self.time_effects, self.loadings, self.factors = effects
+        self.constant, self.entity_effects, self.time_effects = effects[:3]
+        self.loadings, self.factors, self.entity_slopes, self.time_slopes = effects[3:]
 
     @property
     def llf(self) -> float:
@@ -145,7 +149,7 @@ class IFEResults(LikelihoodModelResults):
 
     @property
     def estimated_effects(self) -> pd.Series:
-        """π by row: the constant, the additive effects and λ'f, without the offset."""
+        """π by row: the constant, the effects and slopes, and λ'f, without the offset."""
         return estimated_effects(self._fit)
 
     @property

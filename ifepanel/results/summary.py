@@ -110,8 +110,7 @@ def summary_parts(
 
 def effects_text(fit: Fit) -> str:
     spec = fit.sample.spec
-    additive = ["entity"] * spec.entity_effects + ["time"] * spec.time_effects
-    return ", ".join(additive) or ("constant" if spec.constant else "none")
+    return ", ".join(spec.effect_names) or ("constant" if spec.constant else "none")
 
 
 def correction_text(fit: Fit) -> str:
@@ -158,6 +157,15 @@ def _notes(fit: Fit) -> list[str]:
     if spec.extras:
         given = (f"{name} ({column})" if column else name for name, column in spec.extras.items())
         notes.append(f"Fitted with {', '.join(given)}.")
+    for label, slopes, additive in (
+        ("entity", spec.entity_slopes, spec.entity_effects),
+        ("period", spec.time_slopes, spec.time_effects),
+    ):
+        if slopes and not additive:
+            notes.append(
+                f"Each {label} has its own slopes but no intercept of its own, so the fit depends "
+                f"on where {', '.join(slopes.levels)} is zero."
+            )
     if record.coverage.drops:
         counts = "; ".join(f"{text}: {count:,}" for text, count in record.coverage.drops.items())
         notes.append(f"Dropped rows ({counts}) are listed in .dropped.")

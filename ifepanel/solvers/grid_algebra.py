@@ -23,7 +23,12 @@ class Grid:
         self.observed = (layout.entity, layout.period)
         self._x = np.zeros((len(x), n, t))
         self._x[(slice(None), *self.observed)] = x
-        within = (self._x - sum(self._levels(self._x))).reshape(len(x), n * t)
+        self._known = template.known_factors, template.known_loadings
+        self._inverses = [np.linalg.pinv(known) for known in self._known]
+        ones = np.ones(self.shape)
+        level = (ones - self._fitted(0.0, *self._own_effects(ones))) * template.constant.size
+        self._level = level / (level.sum() or 1)  # weights that give the constant
+        within = np.reshape([x - self._fitted(*self._levels(x)) for x in self._x], (len(x), n * t))
         self._solver = np.linalg.solve(within @ within.T, within)
 
     def spread(self, values: Array) -> Array:
@@ -31,20 +36,23 @@ class Grid:
         grid[self.observed] = values
         return grid
 
-    def _levels(self, grids: Array) -> list[Array]:
+    def _levels(self, grid: Array) -> tuple[float, Array, Array]:
         """Return the constant, the entity effects and the time effects that fit best."""
-        template, levels = self._template, []
-        parts = template.constant, template.entity_effects, template.time_effects
-        for part, axis in zip(parts, ((-2, -1), (-1,), (-2,)), strict=True):
-            levels.append(grids.mean(axis=axis, keepdims=True) * bool(part.size))
-            grids = grids - levels[-1]
-        return levels
+        constant = float(np.vdot(self._level, grid))
+        return constant, *self._own_effects(grid - constant)
+
+    def _own_effects(self, grid: Array) -> tuple[Array, Array]:
+        by_entity = grid @ self._inverses[0].T
+        return by_entity, (grid - by_entity @ self._known[0].T).T @ self._inverses[1].T
+
+    def _fitted(self, constant: float, by_entity: Array, by_period: Array) -> Array:
+        return constant + by_entity @ self._known[0].T + self._known[1] @ by_period.T
 
     def regress(self, target: Array) -> tuple[Array, Array, Array]:
         """Return the slopes, the part that they fit, and the part that the effects fit."""
         slopes = self._solver @ target.ravel()
         fitted = np.tensordot(slopes, self._x, 1)
-        return slopes, fitted, sum(self._levels(target - fitted), np.zeros(self.shape))
+        return slopes, fitted, self._fitted(*self._levels(target - fitted))
 
     def point(self, theta: Array, levels: Array, loadings: Array, factors: Array) -> Point:
         constant, by_entity, by_period = self._levels(levels)
@@ -52,9 +60,9 @@ class Grid:
         return replace(
             template.with_factors(loadings, factors),
             theta=theta,
-            constant=constant.ravel()[: template.constant.size],
-            entity_effects=by_entity[:, : template.entity_effects.shape[1]],
-            time_effects=by_period.T[:, : template.time_effects.shape[1]],
+            constant=np.full(template.constant.size, constant),
+            entity_effects=by_entity,
+            time_effects=by_period,
         ).balanced()
 
 

@@ -11,11 +11,15 @@ from ifepanel._typing import Array
 from ifepanel.algebra.layout import Block, Layout, make_layout
 from ifepanel.algebra.point import Point
 from ifepanel.losses.base import Cells, Loss
+from ifepanel.panel.pruning import prune
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Minimise Σ ℓ + (ridge / 2)(‖Λ‖² + ‖F‖²). Additive effects absorb the constant."""
+    """Minimise Σ ℓ + (ridge / 2)(‖Λ‖² + ‖F‖²). Additive effects absorb the constant.
+
+    Each entity has its own slopes on `period_series`, and each period on `entity_traits`.
+    """
 
     loss: Loss
     cells: Cells
@@ -25,10 +29,21 @@ class Problem:
     entity_effects: bool = False
     time_effects: bool = False
     ridge: float = 0.0
+    period_series: Array | None = None
+    entity_traits: Array | None = None
 
     @property
     def has_level(self) -> bool:
         return self.constant or self.entity_effects or self.time_effects
+
+    @property
+    def known(self) -> tuple[Array, Array]:
+        """The known factors and the known loadings; an additive effect's ones come first."""
+        n, t = self.layout.shape
+        return (
+            _after_ones(t, self.entity_effects, self.period_series),
+            _after_ones(n, self.time_effects, self.entity_traits),
+        )
 
     def with_ridge(self, ridge: float) -> Problem:
         return replace(self, ridge=ridge)
@@ -38,13 +53,18 @@ class Problem:
         n, t = self.layout.shape
         level = self.loss.level(self.cells)
         level -= 0.0 if self.offset is None else float(self.offset.mean())
+        known = self.known
+        by_entity, by_period = np.zeros((n, known[0].shape[1])), np.zeros((t, known[1].shape[1]))
+        if self.entity_effects or self.time_effects:
+            (by_entity if self.entity_effects else by_period)[:, 0] = level
         return Point(
             self.loss.start(len(self.cells.x)),
             np.full(int(self.constant and not (self.entity_effects or self.time_effects)), level),
             np.zeros((n, 0)),
             np.zeros((t, 0)),
-            np.full((n, int(self.entity_effects)), level),
-            np.full((t, int(self.time_effects)), 0.0 if self.entity_effects else level),
+            by_entity,
+            by_period,
+            *known,
         )
 
     def walk(self, point: Point) -> Iterator[tuple[Block, Cells, Array]]:
@@ -83,8 +103,20 @@ class Problem:
             cells=self.cells.take(cells),
             layout=make_layout(entity, period),
             offset=None if self.offset is None else self.offset[cells],
+            period_series=None if self.period_series is None else self.period_series[periods],
+            entity_traits=None if self.entity_traits is None else self.entity_traits[entities],
         )
         return part, entities, periods
+
+    def pruned(self, cells: Array, rank: int) -> Array:
+        """Return the positions `cells` without those that their own effects would fit exactly."""
+        ids = self.layout.entity[cells], self.layout.period[cells]
+        return cells[prune(*ids, self.cells.y[cells], self.loss.outcome, self.known, rank) == 0]
+
+
+def _after_ones(n_labels: int, additive: bool, columns: Array | None) -> Array:
+    ones = np.ones((n_labels, int(additive)))
+    return ones if columns is None else np.hstack([ones, columns])
 
 
 def _recode(codes: Array) -> tuple[Array, Array]:
