@@ -43,6 +43,13 @@ class IFEPanelModel(ModelView):
     time_slopes : list of str, optional
         Columns that vary by entity alone, on which each period has its own slope. Text, a
         Categorical or ``"C(code)"`` gives group-by-period effects, which include time effects.
+    treatment : str, Series or array, optional
+        1 in treated rows and 0 in others. The model is then fitted to untreated rows alone, and
+        `IFEResults.treatment_effects` compares the treated with what it predicts for them. Leave
+        the treatment out of the formula.
+    factors_from : {"untreated", "never-treated"}
+        Whether slopes, factors and time effects are fitted to all untreated rows, or only to the
+        entities that are never treated, as in the generalised synthetic control method.
     entity, time : str, optional
         The id columns of a frame without the panel index.
     subset : str, boolean Series or array, or list of row labels, optional
@@ -69,6 +76,8 @@ class IFEPanelModel(ModelView):
         time_effects: bool = False,
         entity_slopes: Any = None,
         time_slopes: Any = None,
+        treatment: Any = None,
+        factors_from: str = "untreated",
         entity: Any = None,
         time: Any = None,
         subset: Any = None,
@@ -93,6 +102,7 @@ class IFEPanelModel(ModelView):
             self._family.outcome,
             effects=(entity_effects, time_effects),
             slopes={"entity_slopes": entity_slopes, "time_slopes": time_slopes},
+            treatment=(treatment, factors_from),
             ids=(entity, time),
             subset=subset,
             missing=missing,

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ from ifepanel.panel.panel import Panel, Specification, describe_drops
 from ifepanel.panel.pruning import Reason, prune
 from ifepanel.panel.request import Request
 from ifepanel.panel.slopes import known_columns, learn_slopes, read_terms
+from ifepanel.panel.treatment import StudyRows, Timing, Treatment, read_treatment, rows_to_fit
 from ifepanel.panel.variables import Variables, read_variables, select, unknown_name
 
 
@@ -35,12 +37,13 @@ def build_panel(
     *,
     effects: tuple[bool, bool],
     slopes: dict[str, Any],
+    treatment: tuple[Any, str],
     ids: tuple[Any, Any],
     subset: Any,
     missing: str,
     extras: dict[str, Any],
 ) -> Panel:
-    """`slopes` and `extras` (offset, exposure and weights) hold options as the user gave them."""
+    """`slopes`, `treatment` and `extras` (offset, exposure, weights) are as the user gave them."""
     check_choice("missing", missing, ("drop", "raise", "none"))
     text, formula, frame, namespace = request
     require_memory(fit_bytes(len(frame), len(formula.terms), 0, 0), f"A fit on {len(frame):,} rows")
@@ -57,6 +60,9 @@ def build_panel(
     required = {name: variables[name] for expression in expressions for name in expression.required}
     terms = {name: read_terms(frame, given, name, codes, axes) for name, given in slopes.items()}
     required |= terms["entity_slopes"] | terms["time_slopes"]
+    policy, timing = read_treatment(frame, *treatment, codes, axes)
+    if policy and timing:
+        required[policy.name] = pd.Series(timing.status)
     for name, values in {**required, **numbers}.items():
         if name not in formula.lags:
             mask.drop_missing(np.asarray(pd.isna(values)), name)
@@ -89,7 +95,7 @@ def build_panel(
                 "there is nothing to explain. Check its coding and the subset."
             )
         pruned = prune(*codes.take(rows), y, outcome_kind, known, rank=0)
-        if not pruned.any():
+        if policy or not pruned.any():
             break
         mask.reasons[rows] = pruned
     _check_lost_terms(design)
@@ -112,9 +118,27 @@ def build_panel(
         extras={name: given if isinstance(given, str) else None for name, given in extras.items()},
         entity_slopes=entity_slopes,
         time_slopes=time_slopes,
+        treatment=policy,
     )
     offset, weights = (None if values is None else values[rows] for values in (offset, weights))
-    return Panel(specification, frame, codes, mask.reasons, y, x, offset, weights)
+    panel = Panel(specification, frame, codes, mask.reasons, y, x, offset, weights)
+    return _untreated(panel, policy, timing, outcome_kind) if policy and timing else panel
+
+
+def _untreated(panel: Panel, policy: Treatment, timing: Timing, outcome_kind: str) -> Panel:
+    """Keep all the rows for the treatment's effects, and fit those that it does not hold out."""
+    rows, spec = panel.rows, panel.specification
+    fitted = rows_to_fit(policy, timing, rows)
+    reasons, y = np.full(len(rows), Reason.HELD_OUT, np.int8), panel.y[fitted]
+    reasons[fitted] = prune(*panel.ids.take(rows[fitted]), y, outcome_kind, spec.known, rank=0)
+    if reasons.all() or y.min() == y.max():
+        raise ValueError(
+            f"The {policy.factors_from} rows are too few, or {spec.outcome!r} varies too little in "
+            f"them, to fit the model. Check that {policy.name!r} is 1 only once treatment begins."
+        )
+    timing = Timing(*(values[rows] for values in timing))
+    study = StudyRows(rows, panel.y, panel.x, panel.offset, panel.weights, timing)
+    return replace(panel.without(reasons), study=study)
 
 
 class _Mask:

@@ -14,6 +14,7 @@ from ifepanel.panel.design import Design
 from ifepanel.panel.ids import Axes, Ids
 from ifepanel.panel.pruning import REASON_TEXT, Reason, connected_parts
 from ifepanel.panel.slopes import Slopes, known_columns
+from ifepanel.panel.treatment import StudyRows, Treatment
 from ifepanel.panel.variables import Variables, read_variables, select
 
 _HASH_MODULUS = 1_000_003
@@ -36,6 +37,7 @@ class Specification(NamedTuple):
     extras: dict[str, str | None]  # offset, exposure and weights, with their columns if named
     entity_slopes: Slopes | None = None
     time_slopes: Slopes | None = None
+    treatment: Treatment | None = None
 
     @property
     def known(self) -> tuple[Array, Array]:
@@ -88,6 +90,7 @@ class Panel:
     x: Array
     offset: Array | None
     weights: Array | None
+    study: StudyRows | None = None
 
     @property
     def rows(self) -> Array:

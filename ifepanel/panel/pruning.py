@@ -15,6 +15,7 @@ _EXACT = 1 - 1e-6  # a leverage of one, up to rounding
 class Reason(IntEnum):
     """The numbers are stored in saved results."""
 
+    HELD_OUT = -2  # for a treatment
     OUTSIDE_SUBSET = -1
     USED = 0
     MISSING_ID = 1
