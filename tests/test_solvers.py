@@ -7,7 +7,8 @@ import pytest
 from helpers import MODELS, assert_same_fit, build, central_difference, data_for
 from scipy import special
 
-from ifepanel.algebra import effects_hessian, layout
+from ifepanel import _compiled
+from ifepanel.algebra import coupling, layout
 from ifepanel.solvers.admm import solve_by_admm
 from ifepanel.solvers.alternating import alternate
 from ifepanel.solvers.mm import solve_by_mm
@@ -111,11 +112,12 @@ def test_alternating_steps_stay_within_the_radius():
 @pytest.mark.parametrize("wide", [30, 0])
 @pytest.mark.parametrize("effects", [{}, BOTH])
 def test_the_joint_hessian_matches_finite_differences(effects, wide, monkeypatch):
-    monkeypatch.setattr(effects_hessian, "_WIDE", wide)
+    monkeypatch.setattr(coupling, "_WIDE", wide)
+    monkeypatch.setattr(_compiled, "kernel", None)
     problem, base = penalised("IFELogit", 0.3, data_for("IFELogit", 9, 12, strength=0.3), **effects)
     rng, (n, t) = np.random.default_rng(0), problem.layout.shape
     point = base.with_factors(rng.normal(size=(n, 2)), rng.normal(size=(t, 2)))
-    model = Quadratic(problem, point, exact=True)
+    model = Quadratic(problem, point)
     zero = np.zeros(len(model.gradient))
     gradient = central_difference(lambda s: problem.objective(point.moved(s)), zero)
     hessian = central_difference(lambda s: Quadratic(problem, point.moved(s)).gradient, zero)

@@ -1,14 +1,20 @@
-"""The Hessian in the effects: block diagonal on each side, coupled through one cell matrix."""
+"""The Hessian in the effects: block diagonal on each side, coupled through one cell matrix.
 
-from functools import cached_property
+Inside it, a stack of k vectors in one side's effects is (k, width, labels), and blocks are
+(width, width, labels): NumPy is fast when the long axis comes last.
+"""
+
+from functools import cache, cached_property
+from math import prod
 
 import numpy as np
 
+from ifepanel import _compiled
 from ifepanel._typing import Array, Matrix
+from ifepanel.algebra.coupling import Coupling
 from ifepanel.algebra.layout import Layout, times
 from ifepanel.algebra.point import Point
 
-_WIDE = 30  # beyond this many column pairs it is cheaper to pass through the cells
 _JITTER = 1e-11
 
 
@@ -19,12 +25,11 @@ def outer_rows(left: Array, right: Array) -> Array:
 
 def gram_blocks(matrix: Matrix, point: Point) -> tuple[Array, Array]:
     """Return Σ_t m f f' for each entity and Σ_i m λ λ' for each period."""
-
-    def side(cells: Matrix, design: Array) -> Array:
-        width = design.shape[1]
-        return times(cells, outer_rows(design, design)).reshape(cells.shape[0], width, width)
-
-    return side(matrix, point.period_design), side(matrix.T, point.entity_design)
+    by_entity, by_period = (
+        _from_pairs(times(cells, _pair_products(design.T).T).T, design.shape[1]).T
+        for cells, design in ((matrix, point.period_design), (matrix.T, point.entity_design))
+    )
+    return by_entity, by_period
 
 
 def add_ridge(blocks: tuple[Array, Array], rank: int, ridge: float) -> tuple[Array, Array]:
@@ -36,36 +41,80 @@ def add_ridge(blocks: tuple[Array, Array], rank: int, ridge: float) -> tuple[Arr
 
 def invert_blocks(blocks: Array) -> Array:
     """Invert positive semidefinite blocks; a jitter that ignores units guards singular ones."""
-    width = blocks.shape[1]
-    diagonal = np.abs(np.einsum("nkk->nk", blocks))
-    if not blocks.size:
-        return blocks
-    guard = _JITTER * diagonal + 1e-18 * diagonal.mean(axis=0) + 1e-150
+    return _inverted(blocks.T).T
+
+
+def _pair_products(design: Array) -> Array:
+    first, second, _ = _pairs(len(design))
+    return design[first] * design[second]
+
+
+def _from_pairs(sums: Array, width: int) -> Array:
+    return np.ascontiguousarray(sums)[_pairs(width)[2]]
+
+
+@cache
+def _pairs(width: int) -> tuple[Array, Array, Array]:
+    """Return the distinct pairs of columns, and each pair's place among them."""
+    first, second = np.triu_indices(width)
+    place = np.empty((width, width), int)
+    place[first, second] = place[second, first] = np.arange(len(first))
+    return first, second, place
+
+
+def _diagonal(blocks: Array) -> Array:
+    """Return a view (width, labels) of the diagonals of contiguous blocks."""
+    width, _, n = blocks.shape
+    return blocks.reshape(width * width, n)[:: width + 1]
+
+
+def _inverted(blocks: Array) -> Array:
+    work = np.array(blocks, order="C")
+    if not work.size:
+        return work
+    size = np.abs(diagonal := _diagonal(work))
+    diagonal += _JITTER * size + (1e-18 / size.shape[1] * size.sum(axis=1) + 1e-150)[:, None]
+    if _compiled.kernel is not None:
+        _compiled.kernel.invert(work)
+        return work
     # Gauss-Jordan on all blocks at once: LAPACK's call for each costs more than its arithmetic.
-    work = _labels_last(blocks + guard[:, :, None] * np.eye(width))
-    for j in range(width):
+    for j in range(len(work)):
         pivot, column = work[j, j].copy(), work[:, j].copy()
         work[:, j], work[j, j], column[j] = 0, 1, 0
         work[j] /= pivot
         work -= column[:, None] * work[j]
-    return np.moveaxis(work, -1, 0)
+    return work
 
 
-def _labels_last(blocks: Array) -> Array:
-    return np.ascontiguousarray(np.moveaxis(blocks, 0, -1))
+def apply_blocks(blocks: Array, stack: Array) -> Array:
+    if _compiled.kernel is None:
+        return np.einsum("abn,kbn->kan", blocks, stack)
+    _compiled.kernel.apply(blocks, stack, product := np.empty(stack.shape))
+    return product
 
 
-def _apply(blocks: Array, vectors: Array) -> Array:
-    """Multiply vectors (k, n, b) by blocks (a, b, n); einsum is fast with the long axis last."""
-    return np.einsum("abn,kbn->kan", blocks, vectors.swapaxes(1, 2).copy()).swapaxes(1, 2)
+class Side:
+    """The entities or the periods: their own blocks, and the other side's pull on them."""
+
+    def __init__(self, coupling: Coupling, blocks: Array, positive: Array) -> None:
+        self.coupling, self.blocks, self.positive = coupling, blocks, positive
+
+    @cached_property
+    def inverse(self) -> Array:
+        return _inverted(self.positive)
+
+    def multiply(self, stack: Array) -> Array:
+        return apply_blocks(self.blocks, stack)
+
+    def precondition(self, stack: Array) -> Array:
+        return apply_blocks(self.inverse, stack)
 
 
 class EffectsHessian:
     """Acts on stacks (k, size) of vectors in the effects.
 
     With `score` it is the exact Hessian; without, the Gram matrix of a weighted projection.
-    `metric` is a positive stand-in for a curvature that may be negative. With `rough`, the
-    coupling between the sides is held in single precision, which is enough for a Newton step.
+    `metric` is a positive stand-in for a curvature that may be negative.
     """
 
     def __init__(
@@ -77,77 +126,59 @@ class EffectsHessian:
         ridge: float = 0.0,
         score: Array | None = None,
         metric: Array | None = None,
-        rough: bool = False,
     ) -> None:
         self.layout, self.point, self.ridge = layout, point, ridge
         self._curvature, self._score, self._metric = curvature, score, metric
-        self._dtype = np.float32 if rough else np.float64
+        self.is_gram = metric is None and (score is None or not point.rank)
 
     @cached_property
-    def _weights(self) -> Matrix:
-        return self.layout.matrix(self._curvature.astype(self._dtype, copy=False))
+    def sides(self) -> tuple[Side, Side]:
+        coupling = Coupling(self.layout, self.point, self._curvature, self._score)
+        blocks = self._blocks_of(self._curvature, coupling)
+        positive = blocks if self._metric is None else self._blocks_of(self._metric, coupling)
+        return Side(coupling, blocks[0], positive[0]), Side(
+            coupling.transposed(), blocks[1], positive[1]
+        )
 
-    @cached_property
-    def _scores(self) -> Matrix:
-        if self._score is None:
-            return None
-        return self.layout.matrix(self._score.astype(self._dtype, copy=False))
+    def _blocks_of(self, cells: Array, coupling: Coupling) -> list[Array]:
+        (n, t), designs = self.layout.shape, (coupling.design, coupling.own)
+        periods, entities = map(_pair_products, designs)
+        sums = np.zeros((1, len(periods), n)), np.zeros((1, len(entities), t))
+        for block in self.layout.blocks if self.point.has_effects else ():
+            totals = sums[0][:, :, block.entities], sums[1]
+            pairs = periods, entities[:, block.entities]
+            block.layout.add_sums(cells[None, block.cells], None, pairs, totals)
+        blocks = [_from_pairs(s[0], len(design)) for s, design in zip(sums, designs, strict=True)]
+        for side in blocks:
+            _diagonal(side)[: self.point.rank] += self.ridge
+        return blocks
 
-    @cached_property
+    @property
     def blocks(self) -> tuple[Array, Array]:
-        exact = self._weights if self._dtype is np.float64 else self.layout.matrix(self._curvature)
-        return add_ridge(gram_blocks(exact, self.point), self.point.rank, self.ridge)
+        entities, periods = self.sides
+        return entities.blocks.T, periods.blocks.T
 
-    @cached_property
-    def _inverses(self) -> list[Array]:
-        blocks = self.blocks
-        if self._metric is not None:
-            positive = gram_blocks(self.layout.matrix(self._metric), self.point)
-            blocks = add_ridge(positive, self.point.rank, self.ridge)
-        return [_labels_last(invert_blocks(side)) for side in blocks]
+    def split(self, vectors: Array) -> tuple[Array, Array]:
+        """Return each side's stack, as a copy."""
+        by_entity, by_period = self.point.split_effects(vectors)
+        return by_entity.swapaxes(1, 2).astype(float, "C"), by_period.swapaxes(1, 2).astype(
+            float, "C"
+        )
 
-    @cached_property
-    def _diagonal(self) -> list[Array]:
-        return [_labels_last(side) for side in self.blocks]
+    @staticmethod
+    def unsplit(by_entity: Array, by_period: Array) -> Array:
+        k = len(by_entity)
+        sides = [
+            side.swapaxes(1, 2).reshape(k, prod(side.shape[1:])) for side in (by_entity, by_period)
+        ]
+        return np.concatenate(sides, axis=1)
 
     def precondition(self, vectors: Array) -> Array:
-        sides = zip(self._inverses, self.point.split_effects(vectors), strict=True)
-        return join(*(_apply(inverse, part) for inverse, part in sides))
+        return self.unsplit(*map(Side.precondition, self.sides, self.split(vectors)))
 
     def multiply(self, vectors: Array) -> Array:
-        point, r = self.point, self.point.rank
-        by_entity, by_period = point.split_effects(vectors)
-        left, right = map(_apply, self._diagonal, (by_entity, by_period))
-        periods, entities = point.period_design, point.entity_design
-        pairs = periods.shape[1] * entities.shape[1]
-        if pairs > _WIDE:
-            for k in range(len(vectors)):
-                left[k] += self._through_cells(entities, by_period[k]) @ periods
-                right[k] += self._through_cells(by_entity[k], periods).T @ entities
-        elif pairs and len(vectors):
-            left += _couple(self._weights, periods, by_period, entities)
-            right += _couple(self._weights.T, entities, by_entity, periods)
-        if r and self._scores is not None:
-            for k in range(len(vectors)):
-                left[k, :, :r] += times(self._scores, by_period[k, :, :r].astype(self._dtype))
-                right[k, :, :r] += times(self._scores.T, by_entity[k, :, :r].astype(self._dtype))
-        return join(left, right)
-
-    def _through_cells(self, left: Array, right: Array) -> Matrix:
-        return self.layout.matrix(self._curvature * self.layout.expand(left, right))
-
-
-def join(by_entity: Array, by_period: Array) -> Array:
-    """Undo `Point.split_effects` on a stack."""
-    k = len(by_entity)
-    sizes = [side.shape[1] * side.shape[2] for side in (by_entity, by_period)]
-    return np.concatenate([by_entity.reshape(k, sizes[0]), by_period.reshape(k, sizes[1])], axis=1)
-
-
-def _couple(weights: Matrix, design: Array, moves: Array, own: Array) -> Array:
-    """Return Σ_t w_it design_t (own_i' move_t) for each move, in one pass over the weights."""
-    k, t, b = moves.shape
-    products = design.T.copy()[:, None] * moves.swapaxes(1, 2).copy()[:, None]
-    sums = times(weights, products.reshape(-1, t).T.astype(weights.dtype))
-    sums = sums.T.astype(float, order="C").reshape(k, -1, b, len(own))
-    return np.einsum("kabn,bn->kan", sums, own.T.copy()).swapaxes(1, 2)
+        (entities, periods), (by_entity, by_period) = self.sides, self.split(vectors)
+        return self.unsplit(
+            entities.multiply(by_entity) + entities.coupling.pull(by_period),
+            periods.multiply(by_period) + periods.coupling.pull(by_entity),
+        )

@@ -4,7 +4,7 @@ import numpy as np
 
 from ifepanel._typing import Array
 from ifepanel.algebra.conjugate_gradients import solve
-from ifepanel.algebra.effects_hessian import EffectsHessian, join
+from ifepanel.algebra.effects_hessian import EffectsHessian
 from ifepanel.algebra.layout import Block, Layout
 from ifepanel.algebra.point import Point
 
@@ -13,19 +13,21 @@ class EffectSums:
     """Accumulates, block by block, Σ m ∂π/∂(effects) for each of k cell quantities m."""
 
     def __init__(self, point: Point, k: int) -> None:
-        self._point = point
-        self.by_entity = np.zeros((k, len(point.loadings), point.period_design.shape[1]))
-        self.by_period = np.zeros((k, len(point.factors), point.entity_design.shape[1]))
+        periods, entities = self._designs = point.period_design.T, point.entity_design.T
+        self.by_entity = np.zeros((k, len(periods), entities.shape[1]))
+        self.by_period = np.zeros((k, len(entities), periods.shape[1]))
 
-    def add(self, block: Block, values: Array, rows: slice = slice(None)) -> None:
+    def add(
+        self, block: Block, values: Array, rows: slice = slice(None), scale: Array | None = None
+    ) -> None:
+        """Add the quantities `values` times `scale` to some of the k."""
         if len(values) and (self.by_entity.size or self.by_period.size):
-            designs = self._point.period_design, self._point.entity_design[block.entities]
-            left, right = block.layout.sums(values, *designs)
-            self.by_entity[rows, block.entities] = left
-            self.by_period[rows] += right
+            designs = self._designs[0], self._designs[1][:, block.entities]
+            totals = self.by_entity[rows, :, block.entities], self.by_period[rows]
+            block.layout.add_sums(values, scale, designs, totals)
 
     def vectors(self) -> Array:
-        return join(self.by_entity, self.by_period)
+        return EffectsHessian.unsplit(self.by_entity, self.by_period)
 
 
 def fit_effects(

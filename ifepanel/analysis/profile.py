@@ -19,7 +19,7 @@ def profile_likelihood(fit: Fit, params: Array, curvature: bool) -> tuple[float,
     free = partial(scaling.free, problem.loss)
     start = replace(fit.record.optimum, theta=free(params))
     solution = minimise(problem, start, free="effects", tol=1e-12)
-    model, p = Quadratic(problem, solution.point, "effects", exact=True), len(params)
+    model, p = Quadratic(problem, solution.point, "effects"), len(params)
     coupling = np.hstack([np.zeros((p, p)), model.common[:p, p:], model.cross[:p]])
     response, solved = solve(model, coupling, 1e-6) if curvature else (coupling, True)
     if not (solution.converged and solved):

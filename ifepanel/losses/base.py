@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ifepanel import _compiled
 from ifepanel._typing import Array
 
 
@@ -95,6 +96,15 @@ class Response(NamedTuple):
 def gram(left: Array, right: Array) -> Array:
     """Return left @ right.T; for a few long rows, BLAS is faster one row at a time."""
     return np.array([right @ row for row in left]) if 0 < len(left) <= 6 else left @ right.T
+
+
+def weighted_gram(x: Array, weights: Array) -> Array:
+    """Return x diag(weights) x'."""
+    if _compiled.kernel is None:
+        return gram(x * weights, x)
+    products = np.zeros((len(x), len(x)))
+    _compiled.kernel.gram(_compiled.packed(x), _compiled.packed(weights), products)
+    return products
 
 
 class Loss(ABC):

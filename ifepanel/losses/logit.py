@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import special
 
+from ifepanel import _compiled
 from ifepanel._typing import Array
 from ifepanel.losses.base import Cells
 from ifepanel.losses.single_index import SingleIndexLoss
@@ -26,6 +27,10 @@ class LogitLoss(SingleIndexLoss):
     def summed_at_index(self, cells: Cells, z: Array) -> tuple[float, Array, Array]:
         if cells.weights is not None:
             return super().summed_at_index(cells, z)
+        if _compiled.kernel is not None:
+            score, curvature = np.empty(len(z)), np.empty(len(z))
+            total = _compiled.kernel.logit(*map(_compiled.packed, (cells.y, z)), score, curvature)
+            return total, score, curvature
         excess, normaliser, score, curvature = _expand(cells.y, z)
         whole = len(z) - len(z) % _PER_PRODUCT
         # A logarithm costs as much as the rest together, so take it of products.

@@ -17,7 +17,7 @@ class PoissonLoss(SingleIndexLoss):
     def at_index(self, y: Array, z: Array) -> tuple[Array, Array, Array]:
         mean = np.exp(z)
         score = mean - y
-        return score + special.xlogy(y, y) - y * z, score, mean
+        return score + y * (np.log(y + (y == 0)) - z), score, mean
 
     def third(self, y: Array, z: Array, score: Array, curvature: Array) -> Array:
         return curvature

@@ -5,7 +5,7 @@ from abc import abstractmethod
 import numpy as np
 
 from ifepanel._typing import Array
-from ifepanel.losses.base import Cells, Derivatives, Loss, Moments, Response, Terms, gram
+from ifepanel.losses.base import Cells, Derivatives, Loss, Moments, Response, Terms, weighted_gram
 
 
 class SingleIndexLoss(Loss):
@@ -36,7 +36,9 @@ class SingleIndexLoss(Loss):
     def derivatives(self, cells: Cells, theta: Array, pi: Array) -> Derivatives:
         value, score, curvature = self.summed_at_index(cells, theta @ cells.x + pi)
         cross = cells.x * curvature
-        return Derivatives(value, score, curvature, cross, cells.x @ score, gram(cross, cells.x))
+        return Derivatives(
+            value, score, curvature, cross, cells.x @ score, weighted_gram(cells.x, curvature)
+        )
 
     def moments(self, cells: Cells, theta: Array, pi: Array) -> Moments:
         z = theta @ cells.x + pi
@@ -45,7 +47,7 @@ class SingleIndexLoss(Loss):
         else:
             terms = self._observed(cells.y, z)[1]
         variance = terms.slope if self.likelihood else terms.value**2
-        information = gram(cells.x * cells.weigh(terms.slope), cells.x)
+        information = weighted_gram(cells.x, cells.weigh(terms.slope))
         return Moments(terms, [terms.times(cells.x)], variance, information)
 
     def response(self, x: Array, theta: Array, pi: Array) -> Response:

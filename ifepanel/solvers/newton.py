@@ -78,15 +78,14 @@ def minimise(
         if ending := stopping.ending(proposal):
             return end(*ending, last_model=model if ending.status == "converged" else None)
         del model
-        found = _line_search(problem, proposal, free, allowed)
+        found = _descend(problem, region, proposal, free, allowed)
         if found is None:
             status = "diverged" if has_run_off(problem, proposal.origin) else "stalled"
             return end(proposal.origin, proposal.value, status)
-        model, fraction, at_edge = found
+        model, at_edge = found
         del found
         if (drifted := problem.loss.has_drifted(model.point.theta)) or at_edge:
             return end(model.point, model.value, "diverged" if drifted else "maxiter")
-        region.resize(proposal, fraction, model.value)
     status = "diverged" if has_run_off(problem, model.point) else "maxiter"
     return end(model.point, model.value, status)
 
@@ -97,20 +96,26 @@ def _restarted(problem: Problem, start: Point) -> Point:
     return replace(start, theta=problem.loss.restart(start.theta))
 
 
-def _line_search(
-    problem: Problem, proposal: Proposal, free: str, allowed: Callable[[Point], bool] | None
-) -> tuple[Quadratic, float, bool] | None:
-    """Return the first shortened step that descends, its share, and whether `allowed` cut it."""
+def _descend(
+    problem: Problem,
+    region: TrustRegion,
+    proposal: Proposal,
+    free: str,
+    allowed: Callable[[Point], bool] | None,
+) -> tuple[Quadratic, bool] | None:
+    """Shrink the region until a step descends; also tell whether `allowed` cut the step short."""
     point, at_edge = proposal.origin, False
     for attempt in range(_BACKTRACKS):
-        fraction = 0.4**attempt
-        step = limited(point, fraction * proposal.step.vector, problem.loss)
-        trial = point.moved(step).balanced()
-        if allowed is not None and not allowed(trial):
+        trial = point.moved(limited(point, proposal.step.vector, problem.loss)).balanced()
+        if allowed is None or allowed(trial):
+            model = Quadratic(problem, trial, free)
+            if model.value <= proposal.ceiling and np.isfinite(model.gradient).all():
+                region.resize(proposal, model.value)
+                return model, at_edge
+            del model
+        else:
             at_edge = True
-            continue
-        model = Quadratic(problem, trial, free)
-        if model.value <= proposal.ceiling and np.isfinite(model.gradient).all():
-            return model, fraction, at_edge
-        del model
+        proposal = region.shortened(proposal, 0.3 if attempt else 0.45)
+        if not np.isfinite(proposal.step.vector).all():
+            break
     return None

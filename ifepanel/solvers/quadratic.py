@@ -8,6 +8,8 @@ from ifepanel._typing import Array
 from ifepanel.algebra.effects_hessian import EffectsHessian
 from ifepanel.algebra.least_squares import EffectSums
 from ifepanel.algebra.point import Point
+from ifepanel.losses.base import weighted_gram
+from ifepanel.losses.single_index import SingleIndexLoss
 from ifepanel.solvers.problem import Problem
 
 
@@ -17,38 +19,69 @@ class Quadratic:
     Parameters that `free` leaves out are held still by the preconditioner.
     """
 
-    def __init__(
-        self, problem: Problem, point: Point, free: str = "all", *, exact: bool = False
-    ) -> None:
+    def __init__(self, problem: Problem, point: Point, free: str = "all") -> None:
         self.problem, self.point, self.free = problem, point, free
-        # A ridge on a bounded curvature keeps the system fit for single precision.
-        self._rough = not exact and problem.loss.outcome == "binary" and problem.ridge > 0
-        p, n = len(point.theta), problem.layout.size
+        loss, p, n = problem.loss, len(point.theta), problem.layout.size
         self.score, self.curvature = np.empty(n), np.empty(n)
-        self.loss = 0.0
-        gradient, hessian = np.zeros(p + 1), np.zeros((p + 1, p + 1))
-        sums = EffectSums(point, p + 2)
+        self.loss, gradient, sums = 0.0, np.zeros(p), EffectSums(point, 1)
+        # With a single index, second derivatives in θ follow from the curvature when asked for.
+        self._deferred = isinstance(loss, SingleIndexLoss)
+        self._in_theta = np.zeros((p + 1, p))
+        self._with_effects = EffectSums(point, 0 if self._deferred else p)
         with np.errstate(all="ignore"):
             for block, cells, pi in problem.walk(point):
-                d = problem.loss.derivatives(cells, point.theta, pi)
-                self.loss += d.value
-                self.score[block.cells], self.curvature[block.cells] = d.score, d.curvature
-                gradient[:p] += d.gradient
-                hessian[:p, :p] += d.hessian
-                sums.add(block, d.cross, slice(p))
-                sums.add(block, d.score[None], slice(p + 1, None))
-                if point.constant.size:
-                    gradient[p] += d.score.sum()
-                    hessian[p, :p] += d.cross.sum(axis=1)
-                    hessian[p, p] += d.curvature.sum()
-                    sums.add(block, d.curvature[None], slice(p, p + 1))
-        hessian[:p, p] = hessian[p, :p]
-        sums.by_entity[-1, :, : point.rank] += problem.ridge * point.loadings
-        sums.by_period[-1, :, : point.rank] += problem.ridge * point.factors
-        vectors, k = sums.vectors(), point.n_common
+                if isinstance(loss, SingleIndexLoss):
+                    pi += point.theta @ cells.x
+                    value, score, curvature = loss.summed_at_index(cells, pi)
+                    gradient += cells.x @ score
+                else:
+                    d = loss.derivatives(cells, point.theta, pi)
+                    value, score, curvature = d[:3]
+                    gradient += d.gradient
+                    self._in_theta += np.vstack([d.hessian, d.cross.sum(axis=1)])
+                    self._with_effects.add(block, d.cross)
+                self.loss += value
+                self.score[block.cells], self.curvature[block.cells] = score, curvature
+                sums.add(block, score[None])
+            sums.by_entity[0, : point.rank] += problem.ridge * point.loadings.T
+            sums.by_period[0, : point.rank] += problem.ridge * point.factors.T
+            level = [self.score.sum() for _ in point.constant]
         self.value = self.loss + problem.penalty(point)
-        self.gradient = np.concatenate([gradient[:k], vectors[-1]])
-        self.common, self.cross = hessian[:k, :k], vectors[:k]
+        self.gradient = np.concatenate([gradient, level, sums.vectors()[0]])
+
+    def second_order(self, rows: slice) -> tuple[Array, Array]:
+        """Return the Hessian among some common parameters, and between them and the effects."""
+        point, p, k = self.point, len(self.point.theta), self.point.n_common
+        common, sums = np.zeros((p + 1, p + 1)), EffectSums(point, k)
+        slopes = rows.start < p and self._deferred
+        for block in self.problem.layout.blocks:
+            curvature = self.curvature[block.cells]
+            if slopes:
+                x = self.problem.cells.x[:, block.cells]
+                common[:p, :p] += weighted_gram(x, curvature)
+                common[p, :p] += x @ curvature
+                sums.add(block, x, slice(p), curvature)
+            if k > p:
+                common[p, p] += curvature.sum()
+                sums.add(block, curvature[None], slice(p, k))
+        cross = sums.vectors()
+        if not self._deferred:
+            common[:, :p], cross[:p] = self._in_theta, self._with_effects.vectors()
+        common[:p, p] = common[p, :p]
+        return common[rows, rows], cross[rows]
+
+    @cached_property
+    def _whole(self) -> tuple[Array, Array]:
+        with np.errstate(all="ignore"):
+            return self.second_order(slice(0, self.point.n_common))
+
+    @property
+    def common(self) -> Array:
+        return self._whole[0]
+
+    @property
+    def cross(self) -> Array:
+        return self._whole[1]
 
     @cached_property
     def metric(self) -> Array:
@@ -74,7 +107,6 @@ class Quadratic:
             ridge=problem.ridge,
             score=self.score,
             metric=None if problem.loss.convex else self.metric,
-            rough=self._rough,
         )
 
     @cached_property

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ifepanel._typing import Array
-from ifepanel.algebra.conjugate_gradients import Step, trust_region_step
+from ifepanel.algebra.lanczos import Step, Subspace
 from ifepanel.algebra.point import Point
 from ifepanel.losses.base import Loss
+from ifepanel.solvers.newton_system import NewtonSystem
 from ifepanel.solvers.quadratic import Quadratic
 
 TOL = 1e-6
@@ -41,22 +42,32 @@ class TrustRegion:
     def propose(self, model: Quadratic) -> Proposal | None:
         """Minimise the model within the region; near the optimum, more exactly."""
         with np.errstate(all="ignore"):
-            unit, size = max(model.dispersion, self._least_unit), len(model.gradient)
-            slope = float(model.gradient @ model.precondition(model.gradient[None])[0])
-            self._radius = self._radius or max(3 * np.sqrt(slope), np.sqrt(unit * size))
-            accuracy = float(np.clip(0.3 * np.power(slope / unit / size, 0.25), 0.005, 0.2))
-            step = trust_region_step(model, model.gradient, self._radius, accuracy)
+            unit, size = max(model.dispersion, self._least_unit), max(len(model.gradient), 1)
+            system = NewtonSystem(model, unit)
+            self._subspace = subspace = Subspace(system)
+            slope, least = subspace.slope, np.sqrt(unit * size) / (1 + model.point.rank)
+            self._radius = self._radius or max(1.5 * np.sqrt(slope), least)
+            accuracy = min(max(0.3 * (slope / unit / size) ** 0.25, 0.005), 0.2)
+            subspace.grow(system, self._radius, accuracy)
+            step = subspace.step(self._radius, len(model.gradient))
             finite = np.isfinite(unit + slope + step.decrease + step.vector.sum())
         return Proposal(step, model.point, model.value, slope, unit) if finite else None
 
-    def resize(self, proposal: Proposal, fraction: float, reached: float) -> None:
+    def shortened(self, proposal: Proposal, share: float) -> Proposal:
+        """Shrink the region after a failed step, and propose another."""
+        self._radius = share * proposal.step.length
+        with np.errstate(all="ignore"):
+            step = self._subspace.step(self._radius, len(proposal.step.vector))
+        return proposal._replace(step=step)
+
+    def resize(self, proposal: Proposal, reached: float) -> None:
         """Shrink or grow by how much of the predicted decrease the step achieved."""
-        step = proposal.step
-        agreement = (proposal.value - reached + _ROUNDING * abs(proposal.value)) / step.decrease
-        if fraction < 1 or agreement < 0.25:
-            self._radius = step.length * min(fraction, 0.5)
-        elif agreement > 0.6:
-            self._radius = max(self._radius, 2.5 * step.length)
+        step, achieved = proposal.step, proposal.ceiling - reached
+        if achieved < 0.25 * step.decrease:
+            self._radius = 0.6 * step.length
+        elif achieved > 0.7 * step.decrease:
+            growth = 2.5 if abs(achieved - step.decrease) < 0.05 * step.decrease else 1.7
+            self._radius = max(self._radius, growth * step.length)
 
 
 def limited(point: Point, step: Array, loss: Loss) -> Array:

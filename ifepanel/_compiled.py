@@ -1,0 +1,30 @@
+"""The compiled kernel, if it was built. Each of its functions has a NumPy twin beside its use."""
+
+import os
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from ifepanel._typing import Array
+
+_VERSION = 1  # of kernel/module.c: a checkout may hold a build of older sources
+
+
+def _load() -> Any:
+    if os.environ.get("IFEPANEL_KERNEL") == "0":
+        return None
+    try:
+        found = import_module("ifepanel._kernel")
+    except ImportError:
+        return None
+    return found if found.VERSION == _VERSION else None
+
+
+kernel = _load()
+
+
+def packed(values: Array) -> Array:
+    """Return the values in double precision, and without gaps along their last axis."""
+    fits = values.dtype == float and values.strides[-1] == values.itemsize
+    return values if fits else np.ascontiguousarray(values, float)

@@ -1,0 +1,124 @@
+"""A Newton step's equations, in variables under which they are nearly block diagonal.
+
+A move of the periods' effects, or of θ, is taken together with the move of the entities' effects
+that best makes up for it. That costs no more than a plain product, and halves their number.
+"""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ifepanel._typing import Array
+from ifepanel.algebra.gauge import Gauge
+from ifepanel.solvers.quadratic import Quadratic
+
+# A gain for each entity and period. Above it the exact Hessian is mostly indefinite, and the
+# Gauss-Newton one, which leaves out the scores, takes better steps.
+_FAR = 0.02
+# The periods also follow the few directions of θ of which they could take up this share.
+_ABSORBED, _FOLLOWED = 0.75, 5
+_LEAST, _LEAST_IF_INDEFINITE = 1e-12, 0.02  # curvature in θ, as a share of its own
+
+
+class NewtonSystem:
+    """A vector holds whitened common parameters, then the entities' and the periods' stacks."""
+
+    def __init__(self, model: Quadratic, unit: float) -> None:
+        point, hessian = model.point, model.effects
+        k, p = point.n_common, len(point.theta)
+        self._moving = {"all": slice(0, k), "theta": slice(0, p), "effects": slice(p, k)}[
+            model.free
+        ]
+        self._entities, self._periods = hessian.sides
+        self._n_common, self._held = k, model.free == "theta"
+        by_entity, by_period = hessian.split(model.gradient[None, k:])
+        self._shapes = by_entity.shape, by_period.shape
+        alone = self._solve_entities(by_entity)
+        gain = np.vdot(by_entity, alone) + np.vdot(by_period, self._solve_periods(by_period))
+        self._near = bool(gain < 2 * _FAR * sum(model.problem.layout.shape) * unit)
+        self._gauge = Gauge(hessian) if self._near and point.rank and not self._held else None
+        self._whiten(model)
+        self._cut = len(self._common) + by_entity.size
+        common = self._basis @ model.gradient[self._moving]
+        self.gradient = self._gather(common, by_entity, by_period, -alone)
+
+    def _solve_entities(self, stack: Array) -> Array:
+        return np.zeros_like(stack) if self._held else self._entities.precondition(stack)
+
+    def _solve_periods(self, stack: Array) -> Array:
+        return np.zeros_like(stack) if self._held else self._periods.precondition(stack)
+
+    def _whiten(self, model: Quadratic) -> None:
+        """Find directions of θ, and the periods' moves along with them, of unit curvature."""
+        common, cross = model.second_order(self._moving)
+        by_entity, by_period = model.effects.split(cross)
+        entities = self._solve_entities(by_entity)
+        unit = 1 / (np.sqrt(np.abs(common.diagonal())) + 1e-150)
+        left = common - _flat(entities) @ _flat(by_entity).T
+        basis = _inverse_root(left * unit * unit[:, None]) * unit
+        taken = _flat(self._solve_periods(by_period)) @ _flat(by_period).T
+        shares, directions = _eigh(-basis @ taken @ basis.T)
+        basis, j = directions.T @ basis, np.count_nonzero(shares[:_FOLLOWED] < -_ABSORBED)
+        self._follow = None
+        if j and model.problem.loss.convex:
+            along = (basis[:j] @ _flat(entities)).reshape(j, *entities.shape[1:])
+            rest = (basis[:j] @ _flat(by_period)).reshape(j, *by_period.shape[1:])
+            rest -= self._periods.coupling.pull(along, with_score=False)
+            follow = _flat(self._solve_periods(rest))
+            root = _inverse_root(basis[:j] @ left @ basis[:j].T - follow @ _flat(rest).T)
+            basis[:j], self._follow = root @ basis[:j], root @ follow
+        self._basis, self._common = basis, basis @ common @ basis.T
+        self._by_entity, self._by_period = basis @ _flat(by_entity), basis @ _flat(by_period)
+
+    def _split(self, vector: Array) -> tuple[Array, Array, Array]:
+        m, cut, (entities, periods) = len(self._common), self._cut, self._shapes
+        return vector[:m], vector[m:cut].reshape(entities), vector[cut:].reshape(periods)
+
+    def _gather(self, common: Array, by_entity: Array, by_period: Array, owed: Array) -> Array:
+        """Return a gradient in the new variables; it still lacks the pull of the move `owed`."""
+        common = common + self._by_entity @ owed.ravel()
+        by_period = (by_period + self._periods.coupling.pull(owed, self._near)).ravel()
+        if self._follow is not None:
+            common[: len(self._follow)] -= self._follow @ by_period
+        return np.concatenate([common, by_entity.ravel(), by_period])
+
+    def multiply(self, vector: Array) -> tuple[Array, Array]:
+        common, entities, periods = self._split(vector)
+        if self._follow is not None:
+            periods = periods - (common[: len(self._follow)] @ self._follow).reshape(periods.shape)
+        by_entity = self._entities.coupling.pull(periods, self._near)
+        by_entity += (common @ self._by_entity).reshape(entities.shape)
+        entities = entities - self._solve_entities(by_entity)
+        by_entity += self._entities.multiply(entities)
+        by_period = self._periods.multiply(periods)
+        by_period += (common @ self._by_period).reshape(periods.shape)
+        if self._gauge is not None:
+            self._gauge.relieve((entities[0], periods[0]), (by_entity[0], by_period[0]))
+        top = self._common @ common + self._by_period @ periods.ravel()
+        product = self._gather(
+            top, by_entity, by_period, entities - self._solve_entities(by_entity)
+        )
+        move = np.zeros(self._n_common)
+        move[self._moving] = common @ self._basis
+        return product, np.concatenate([move, entities.T.ravel(), periods.T.ravel()])
+
+    def precondition(self, vector: Array) -> Array:
+        common, by_entity, by_period = self._split(vector)
+        periods = self._solve_periods(by_period)
+        if self._gauge is not None:
+            self._gauge.project(by_period[0], periods[0])
+        return np.concatenate([common, self._solve_entities(by_entity).ravel(), periods.ravel()])
+
+
+def _flat(stack: Array) -> Array:
+    return stack.reshape(len(stack), stack.shape[1] * stack.shape[2])
+
+
+def _eigh(matrix: Array) -> tuple[Array, Array]:
+    return lapack.dsyev(matrix)[:2] if matrix.size else (np.zeros(0), matrix)
+
+
+def _inverse_root(matrix: Array) -> Array:
+    """Return R with R |matrix| R' = I, for a matrix whose entries are shares."""
+    values, vectors = _eigh(matrix)
+    least = _LEAST_IF_INDEFINITE if values.size and values[0] < -1e-8 else _LEAST
+    return (vectors / np.sqrt(np.maximum(np.abs(values), least))).T

@@ -1,0 +1,237 @@
+/* ifepanel._kernel: compiled twins of a few NumPy operations. The package works without it.
+ *
+ * This file checks the arguments and picks the loops for the processor. Arrays are float64, and
+ * results go into the last arguments. A layout is (starts, period, n_periods, sparse), and is
+ * trusted to be sorted and in range.
+ */
+
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+
+#include "arrays.h"
+
+#define VERSION 1 /* ifepanel/_compiled.py passes over a build of another version */
+
+#define LANES 2
+#define TARGET
+#define NAMED(name) name##_2
+#include "loops.h"
+
+#ifdef __x86_64__
+#define LANES 4
+#define TARGET __attribute__((target("avx2,fma")))
+#define NAMED(name) name##_4
+#include "loops.h"
+
+#define LANES 8
+#define TARGET __attribute__((target("avx512f,avx512dq,fma")))
+#define NAMED(name) name##_8
+#include "loops.h"
+#endif
+
+static const Loops *loops = &loops_2;
+
+/* ---- One call's borrowed buffers and scratch memory. ---- */
+
+typedef struct {
+    Py_buffer views[10];
+    int n_views, failed;
+    void *memory;
+} Call;
+
+enum { ANY = -1, STRIDED = 0, PACKED = 1, WRITTEN = 2 }; /* PACKED: the last axis has no gaps */
+
+static void require(Call *call, int holds) {
+    if (!holds && !call->failed && !PyErr_Occurred())
+        PyErr_SetString(PyExc_ValueError, "An array has the wrong type, shape or strides.");
+    call->failed |= !holds;
+}
+
+static Py_buffer *borrow(Call *call, PyObject *object, int flags) {
+    Py_buffer *view = &call->views[call->n_views];
+    if (!call->failed) require(call, PyObject_GetBuffer(object, view, flags) == 0);
+    if (call->failed) return NULL;
+    call->n_views++;
+    return view;
+}
+
+static Array array(Call *call, PyObject *object, int kind, idx k, idx j, idx i) {
+    Array a = {NULL, {1, 1, 1}, {0, 0, 0}};
+    Py_buffer *view = borrow(call, object, kind & WRITTEN ? PyBUF_RECORDS : PyBUF_RECORDS_RO);
+    if (view) require(call, view->ndim <= 3 && strcmp(view->format, "d") == 0);
+    if (call->failed) return a;
+    a.data = view->buf;
+    for (int axis = 0, place = 3 - view->ndim; axis < view->ndim; axis++, place++)
+        a.size[place] = view->shape[axis], a.step[place] = view->strides[axis] / 8;
+    idx wanted[3] = {k, j, i};
+    for (int axis = 0; axis < 3; axis++) require(call, wanted[axis] == ANY || wanted[axis] == a.size[axis]);
+    require(call, !(kind & PACKED) || a.step[2] == 1 || a.size[2] < 2 || view->len == 0);
+    return a;
+}
+
+static double *cells(Call *call, PyObject *object, int kind, idx n) {
+    return array(call, object, kind | PACKED, 1, 1, n).data;
+}
+
+static Layout layout(Call *call, PyObject *tuple, idx *n_cells) {
+    static const int64_t none = 0;
+    Layout l = {&none, NULL, 0, 0, 0};
+    PyObject *starts = NULL, *period = NULL;
+    require(call, PyTuple_Check(tuple) && PyArg_ParseTuple(tuple, "OOnp", &starts, &period, &l.n_periods, &l.sparse));
+    Py_buffer *edges = borrow(call, starts, PyBUF_C_CONTIGUOUS), *codes = borrow(call, period, PyBUF_C_CONTIGUOUS);
+    if (codes) require(call, edges->itemsize == 8 && edges->len >= 8 && codes->itemsize == 4);
+    if (!call->failed) {
+        l.starts = edges->buf, l.period = codes->buf, l.n_entities = edges->len / 8 - 1;
+        require(call, l.starts[l.n_entities] == codes->len / 4);
+    }
+    *n_cells = l.starts[l.n_entities];
+    return l;
+}
+
+static double *scratch(Call *call, idx numbers) {
+    if (call->failed) return NULL;
+    if (!(call->memory = PyMem_RawMalloc((numbers + MOST_LANES) * sizeof(double)))) {
+        PyErr_NoMemory();
+        call->failed = 1;
+    }
+    return (double *)(((uintptr_t)call->memory + 63) / 64 * 64);
+}
+
+static double *scratch_columns(Call *call, Layout l, idx width) {
+    return scratch(call, (GROUP + 2 * width) * padded(l.n_periods));
+}
+
+static PyObject *finish(Call *call, double value) {
+    while (call->n_views) PyBuffer_Release(&call->views[--call->n_views]);
+    PyMem_RawFree(call->memory);
+    return call->failed ? NULL : PyFloat_FromDouble(value);
+}
+
+#define FUNCTION(name, count)                                                                      \
+    static PyObject *name##_body(Call *call, PyObject *const *args);                               \
+    static PyObject *name##_entry(PyObject *module, PyObject *const *args, Py_ssize_t n_args) {    \
+        Call call;                                                                                 \
+        call.n_views = call.failed = 0, call.memory = NULL;                                        \
+        if (n_args == count) return name##_body(&call, args);                                      \
+        return PyErr_Format(PyExc_TypeError, #name " takes " #count " arguments.");                \
+    }                                                                                              \
+    static PyObject *name##_body(Call *call, PyObject *const *args)
+
+#define RUN(...)                                                                                   \
+    double value = 0;                                                                              \
+    if (!call->failed) {                                                                           \
+        Py_BEGIN_ALLOW_THREADS __VA_ARGS__;                                                        \
+        Py_END_ALLOW_THREADS                                                                       \
+    }                                                                                              \
+    return finish(call, value)
+
+/* ---- The functions. Small arrays have their entities or periods on the last axis. ---- */
+
+/* expand(layout, left, right, out): left'right on the observed cells. */
+FUNCTION(expand, 4) {
+    idx n;
+    Layout l = layout(call, args[0], &n);
+    Array left = array(call, args[1], STRIDED, 1, ANY, l.n_entities);
+    Array right = array(call, args[2], STRIDED, 1, left.size[1], l.n_periods);
+    double *out = cells(call, args[3], WRITTEN, n), *work = scratch_columns(call, l, left.size[1]);
+    RUN(loops->expand(l, left, right, out, work));
+}
+
+/* sums(layout, values, scale, by_period, by_entity, left, right): for the matrix M of each row of
+ * `values` times `scale` (or None), add by_period M' to `left` and by_entity M to `right`. */
+FUNCTION(sums, 7) {
+    idx n;
+    Layout l = layout(call, args[0], &n);
+    Array values = array(call, args[1], PACKED, 1, ANY, n);
+    double *scale = args[2] == Py_None ? NULL : cells(call, args[2], 0, n);
+    Array by_period = array(call, args[3], STRIDED, 1, ANY, l.n_periods);
+    Array by_entity = array(call, args[4], STRIDED, 1, ANY, l.n_entities);
+    idx k = values.size[1], a = by_period.size[1], b = by_entity.size[1];
+    Array left = array(call, args[5], WRITTEN, k, a, l.n_entities);
+    Array right = array(call, args[6], WRITTEN, k, b, l.n_periods);
+    double *work = scratch_columns(call, l, a + b);
+    RUN(loops->sums(l, values, scale, by_period, by_entity, left, right, work));
+}
+
+/* pull(layout, weights, scores, rank, to_periods, entities, periods, moves, out): add
+ * Coupling.pull to `out`. The scores act on the first `rank` columns. */
+FUNCTION(pull, 9) {
+    idx n, rank = PyLong_AsSsize_t(args[3]);
+    int to_periods = args[4] == Py_True;
+    require(call, rank >= 0);
+    Layout l = layout(call, args[0], &n);
+    double *weights = cells(call, args[1], 0, n), *scores = rank ? cells(call, args[2], 0, n) : NULL;
+    Array entities = array(call, args[5], STRIDED, 1, ANY, l.n_entities);
+    Array periods = array(call, args[6], STRIDED, 1, ANY, l.n_periods);
+    idx width[2] = {periods.size[1], entities.size[1]}, count[2] = {l.n_entities, l.n_periods};
+    Array moves = array(call, args[7], STRIDED, ANY, width[!to_periods], count[!to_periods]);
+    Array out = array(call, args[8], WRITTEN, moves.size[0], width[to_periods], count[to_periods]);
+    require(call, rank <= MIN(width[0], width[1]));
+    double *work = scratch_columns(call, l, width[0] + width[1]);
+    RUN(loops->pull(l, weights, scores, rank, to_periods, entities, periods, moves, out, work));
+}
+
+/* gram(x, weights, out): add x diag(weights) x' to a symmetric `out`. */
+FUNCTION(gram, 3) {
+    Array x = array(call, args[0], PACKED, 1, ANY, ANY);
+    double *weights = cells(call, args[1], 0, x.size[2]);
+    Array out = array(call, args[2], WRITTEN, 1, x.size[1], x.size[1]);
+    double *work = scratch(call, (x.size[1] + 2 * GROUP) * (CHUNK + MOST_LANES));
+    RUN(loops->gram(x, weights, out, work));
+}
+
+/* apply(blocks, stack, out): each label's block times its part of each vector. */
+FUNCTION(apply, 3) {
+    Array stack = array(call, args[1], PACKED, ANY, ANY, ANY);
+    idx width = stack.size[1], n = stack.size[2];
+    Array blocks = array(call, args[0], PACKED, width, width, n);
+    Array out = array(call, args[2], PACKED | WRITTEN, stack.size[0], width, n);
+    RUN(loops->apply(blocks, stack, out));
+}
+
+/* invert(blocks): each label's block, in place and without pivoting. */
+FUNCTION(invert, 1) {
+    Array blocks = array(call, args[0], PACKED | WRITTEN, ANY, ANY, ANY);
+    require(call, blocks.size[0] == blocks.size[1]);
+    double *work = scratch(call, blocks.size[0] * blocks.size[0] * MOST_LANES);
+    RUN(loops->invert(blocks, work));
+}
+
+/* logit(y, z, score, curvature): return the summed loss. */
+FUNCTION(logit, 4) {
+    Array y = array(call, args[0], PACKED, 1, 1, ANY);
+    idx n = y.size[2];
+    double *z = cells(call, args[1], 0, n), *score = cells(call, args[2], WRITTEN, n);
+    double *curvature = cells(call, args[3], WRITTEN, n);
+    RUN(value = loops->logit(n, y.data, z, score, curvature));
+}
+
+static int use_lanes(long most) {
+    loops = &loops_2;
+#ifdef __x86_64__
+    if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma") || most < 4) return 2;
+    loops = &loops_4;
+    if (!__builtin_cpu_supports("avx512dq") || most < 8) return 4;
+    loops = &loops_8;
+    return 8;
+#endif
+    return 2;
+}
+
+/* lanes(most): use the widest vectors that the processor has, up to `most`; return their width. */
+FUNCTION(lanes, 1) {
+    long most = PyLong_AsLong(args[0]);
+    return PyErr_Occurred() ? NULL : PyLong_FromLong(use_lanes(most));
+}
+
+#define ENTRY(name) {#name, (PyCFunction)(void (*)(void))name##_entry, METH_FASTCALL, NULL}
+static PyMethodDef functions[] = {ENTRY(expand), ENTRY(sums),  ENTRY(pull),  ENTRY(gram), ENTRY(apply),
+                                  ENTRY(invert), ENTRY(logit), ENTRY(lanes), {NULL, NULL, 0, NULL}};
+static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_kernel", NULL, -1, functions};
+
+PyMODINIT_FUNC PyInit__kernel(void) {
+    use_lanes(MOST_LANES);
+    PyObject *module = PyModule_Create(&definition);
+    if (module && PyModule_AddIntConstant(module, "VERSION", VERSION) < 0) Py_CLEAR(module);
+    return module;
+}
