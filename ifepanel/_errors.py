@@ -1,9 +1,63 @@
 """Refusals that name the cause and the remedy."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
+
+# Other packages' words, whose nearest spelling here would mean something else. Each entry holds
+# the words, the option or choice that they stand for, and the advice.
+_OTHER_WORDS = (
+    ("robust hetero heteroskedastic white hc sandwich", "HC1", 'For robust errors, use "HC1".'),
+    ("iid unadjusted classical oim homoskedastic", "nonrobust", 'Use "nonrobust".'),
+    (
+        "hac hac-panel nw newey-west kernel dk driscoll-kraay",
+        "hac-groupsum",
+        'For serial correlation within entities, use "cluster". For Driscoll-Kraay errors, use '
+        '"hac-groupsum".',
+    ),
+    (
+        "twoway two-way crv1 crv3",
+        "cluster",
+        'Use "cluster", with cov_kwds={"groups": ["entity", "time"]} for two ways.',
+    ),
+    ("none false no off uncorrected", "analytical", "For no correction, pass None."),
+    (
+        "vcov vce robust se cluster clusters groups cluster_entity cluster_time",
+        "cov_type",
+        'Use cov_type="HC1", or cov_type="cluster" with cov_kwds={"groups": ...}.',
+    ),
+    (
+        "method optimizer solver",
+        "second_step",
+        "Newton's method is the default; second_step= chooses another algorithm.",
+    ),
+    (
+        "full_output fargs callback retall skip_hessian warn_convergence scale",
+        "maxiter",
+        "This option of statsmodels' fit has no counterpart here: leave it out.",
+    ),
+    ("fweight fweights frequency", "freq_weights", "For counts of rows, use freq_weights=."),
+    ("pweight pweights sample_weight", "weights", "For sampling weights, use weights=."),
+    (
+        "var_weights aweight aweights",
+        "weights",
+        'For inverse variances, use weights= and fit with cov_type="nonrobust".',
+    ),
+    (
+        "absorb fe fixef other_effects",
+        "entity_effects",
+        "Write EntityEffects, TimeEffects and C(group) in the formula.",
+    ),
+    ("hasconst drop_cols", "constant", "The constant is handled apart: see constant=."),
+    (
+        "drop_absorbed check_rank",
+        "entity_effects",
+        "An absorbed regressor is refused by name: remove it from the formula.",
+    ),
+)
+_NEGATION = re.compile(r"(?:non|not|no|un)[-_]?")
 
 
 class UnknownOptionError(TypeError, ValueError):
@@ -13,10 +67,19 @@ class UnknownOptionError(TypeError, ValueError):
 def suggestion(given: object, known: Iterable[object]) -> str:
     names = [str(name) for name in known]
     by_case = {name.lower(): name for name in names}
-    close = get_close_matches(str(given).lower(), by_case, n=1)
-    if close:
+    word = str(given).lower()
+    for words, meant, advice in _OTHER_WORDS:
+        if word in words.split() and meant in names and word not in by_case:
+            return advice
+    alike = [name for name in by_case if not _negates(name, word) and not _negates(word, name)]
+    if close := get_close_matches(word, alike, n=1):
         return f"Did you mean {by_case[close[0]]!r}?"
     return f"Choose from {some(names, 12)}."
+
+
+def _negates(name: str, other: str) -> bool:
+    prefix = _NEGATION.match(name)
+    return bool(prefix and get_close_matches(other, [name[prefix.end() :]], cutoff=0.8))
 
 
 def some(items: Iterable[object], most: int = 5) -> str:
@@ -26,11 +89,16 @@ def some(items: Iterable[object], most: int = 5) -> str:
     return ", ".join(shown[:most]) + rest
 
 
-def reject_unknown(options: Iterable[str], known: Iterable[str]) -> None:
+def reject_unknown(
+    options: Iterable[str], known: Iterable[str], elsewhere: Mapping[str, str] | None = None
+) -> None:
+    """`elsewhere` names the call that takes an option which this one does not."""
     known = list(known)
     for name in options:
         if name not in known:
-            raise UnknownOptionError(f"Unknown option {name!r}. {suggestion(name, known)}")
+            place = (elsewhere or {}).get(name)
+            advice = f"Pass it to {place}." if place else suggestion(name, known)
+            raise UnknownOptionError(f"Unknown option {name!r}. {advice}")
 
 
 def check_choice(name: str, value: object, choices: Iterable[object]) -> None:

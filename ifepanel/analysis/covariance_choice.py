@@ -1,5 +1,6 @@
 """From `cov_type` and `cov_kwds` to a rule on the cells."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from ifepanel.analysis.record import CovarianceChoice
 from ifepanel.analysis.sample import Sample
 from ifepanel.inference.covariance import CovarianceRule
 from ifepanel.panel.columns import aligned
+from ifepanel.panel.ids import group_codes
 from ifepanel.panel.panel import Panel
 
 _KEYWORDS = {
@@ -23,11 +25,14 @@ _KEYWORDS = {
 def choose_covariance(
     sample: Sample, kind: str | None, keywords: dict[str, Any] | None
 ) -> CovarianceChoice:
-    panel, keywords = sample.panel, keywords or {}
+    if not isinstance(keywords, Mapping | None):
+        raise ValueError('cov_kwds must be a dict, such as {"groups": "state"}.')
+    panel, keywords = sample.panel, dict(keywords or {})
     if kind is None:
         kind = sample.problem.loss.default_cov
-        # Weights are seldom counts of identical rows, and only then would Ŵ⁻¹ be valid.
-        kind = "HC0" if kind == "nonrobust" and panel.weights is not None else kind
+        # Ŵ⁻¹ is valid only for weights that count identical rows.
+        sampled = panel.weights is not None and not sample.spec.repeats_rows
+        kind = "HC0" if kind == "nonrobust" and sampled else kind
     check_choice("cov_type", kind, _KEYWORDS)
     if keywords and not _KEYWORDS[kind]:
         raise ValueError(f'cov_kwds has no meaning for cov_type={kind!r}. Did you mean "cluster"?')
@@ -66,7 +71,7 @@ def covariance_rule(sample: Sample, choice: CovarianceChoice) -> CovarianceRule:
         return grid.entity if groups == "entity" else (sample.clock - sample.clock[0])[grid.period]
 
     groups = tuple(by_cell(groups) for groups in choice.groups)
-    return CovarianceRule(choice.kind, groups, choice.maxlags, choice.use_correction)
+    return CovarianceRule(choice.kind, groups, choice.maxlags, choice.use_correction, sample.counts)
 
 
 def _one_or_two(groups: Any) -> list[Any]:
@@ -89,11 +94,12 @@ def _grouping(panel: Panel, given: Any) -> tuple[str, Any]:
         for role, own_name in ids.items():
             if given == own_name or (given == role and role not in (*frame.columns, *ids.values())):
                 return str(role if own_name is None else own_name), role
-    if not isinstance(given, str | pd.Series) and len(given) == len(panel.y) < len(frame):
+    by_position = not isinstance(given, str | pd.Series) and np.shape(given) == panel.y.shape
+    if by_position and len(panel.y) < len(frame):
         codes = np.full(len(frame), -1)
         codes[panel.rows] = pd.factorize(pd.Series(given))[0]
     else:
-        codes = pd.factorize(aligned(frame, given, "groups"))[0]
+        codes = group_codes(aligned(frame, given, "groups"))
     if count := np.count_nonzero(codes[panel.rows] < 0):
         raise ValueError(
             f"The cluster variable {name!r} is missing in {count} rows of the fit. Fill it, or "

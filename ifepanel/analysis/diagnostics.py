@@ -132,7 +132,7 @@ def about_starts(second: SecondStep, errors: Array, natural: list[Array]) -> Ite
 def about_size(projection: Projection) -> Iterator[Note]:
     problem, point = projection.problem, projection.point
     y, (n, t) = problem.cells.y, problem.layout.shape
-    events = {"binary": min(y.sum(), len(y) - y.sum()), "real": np.inf, "nonnegative": np.inf}
+    events = min(y.sum(), len(y) - y.sum()) if problem.loss.outcome == "binary" else np.inf
     sides = ("T", "entity", n, point.period_design), ("N", "period", t, point.entity_design)
     unit = "rows" if problem.cells.weights is None else "rows' worth of weight"
     for (side, what, count, design), rows in zip(sides, _mean_rows(problem), strict=True):
@@ -143,10 +143,10 @@ def about_size(projection: Projection) -> Iterator[Note]:
                 f"{unit} for {own} effects of its own. Bias may remain, and intervals may be too "
                 "short."
             )
-        elif point.rank and events[problem.loss.outcome] < _EVENTS_A_PARAMETER * own * count:
+        elif point.rank and events < _EVENTS_A_PARAMETER * own * count:
             yield _caution(
                 f"The outcome is rare for this many factors: the average {what} has "
-                f"{events['binary'] / count:.1f} events for {own} effects of its own. Bias may "
+                f"{events / count:.1f} events for {own} effects of its own. Bias may "
                 "remain, and intervals may be too short."
             )
 

@@ -1,6 +1,6 @@
 """What sets each model apart: its loss, its checks and its notes."""
 
-from typing import Any, cast
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
@@ -11,12 +11,14 @@ from ifepanel.estimation.identification import first_dependency
 from ifepanel.inference.correction import admissible
 from ifepanel.losses.adapters import GeneralAdapter, IndexAdapter
 from ifepanel.losses.base import Loss
+from ifepanel.losses.fractional import FractionalLoss
 from ifepanel.losses.linear import LinearLoss
 from ifepanel.losses.logit import LogitLoss
 from ifepanel.losses.mixed_logit import MixedLogitLoss
 from ifepanel.losses.poisson import PoissonLoss
 from ifepanel.losses.probit import ProbitLoss
 from ifepanel.losses.quantile import QuantileLoss, robust_spread
+from ifepanel.losses.single_index import SingleIndexLoss
 from ifepanel.losses.user import IndexLoss
 from ifepanel.panel.panel import Panel, Specification
 
@@ -27,16 +29,31 @@ _SWAMPED = 20  # times the logistic variance, which is then too small a share to
 _LOOSE_SCALE = 0.5  # relative standard error of that share: its interval then reaches zero
 
 
-class Logit(Family):
+class _BinaryOrShare:
+    loss_class: ClassVar[type[Loss]]
+
+    @property
+    def outcome(self) -> str:
+        return "share"
+
+    def make_loss(self, spec: Specification, scaling: Scaling, panel: Panel | None) -> Loss:
+        loss = cast(SingleIndexLoss, self.loss_class())
+        return FractionalLoss(loss) if spec.fractional else loss
+
+
+class Logit(_BinaryOrShare, Family):
     name, title, loss_class = "IFELogit", "Logit", LogitLoss
 
 
-class Probit(Family):
+class Probit(_BinaryOrShare, Family):
     name, title, loss_class = "IFEProbit", "Probit", ProbitLoss
 
 
 class Linear(Family):
     name, title, loss_class = "IFELinear", "Linear Regression", LinearLoss
+
+    def make_loss(self, spec: Specification, scaling: Scaling, panel: Panel | None) -> Loss:
+        return LinearLoss(spec.repeats_rows)
 
 
 class Poisson(Family):

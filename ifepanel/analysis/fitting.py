@@ -11,6 +11,7 @@ from ifepanel.analysis import diagnostics
 from ifepanel.analysis.correction import corrected
 from ifepanel.analysis.covariance_choice import covariance_rule
 from ifepanel.analysis.fit import Fit
+from ifepanel.analysis.input_notes import about_few_clusters, about_inputs
 from ifepanel.analysis.record import CovarianceChoice, Record
 from ifepanel.analysis.sample import Sample, refuse_separation, require_connected, sample_for_rank
 from ifepanel.estimation.identification import separating_combination, within_gram
@@ -79,7 +80,7 @@ class _Inference:
         self.projection = projection = Projection(problem, point)
         if problem.loss.has_index:
             found = separating_combination(problem, point.theta[: len(names)], projection.curvature)
-            refuse_separation([names[j] for j in found])
+            refuse_separation(sample.spec, found)
         self.estimate, self.rule = linearise(projection), covariance_rule(sample, choice)
         sums = expand_sums(projection, lags, sample.clock, self.rule.needs_leverage)
         influence, df_resid = self.estimate.influence, sample.coverage(point.rank).df_resid(point)
@@ -109,6 +110,7 @@ def _record(
     }
     errors = np.sqrt(np.abs(np.diag(found.covariance))) + 1e-300
     notes = [
+        *about_inputs(sample, solution.point.rank),
         *diagnostics.about_solvers(prepared, solution),
         *diagnostics.about_rank(prepared, solution, found.noise_share),
         *diagnostics.about_omission(sample, second.omission, errors),
@@ -118,6 +120,7 @@ def _record(
         *diagnostics.about_regressors(sample, found.projection, np.diag(within_gram(problem))),
         *diagnostics.about_lags(sample, options, found.further_bias / errors),
         *diagnostics.about_clusters(found.rule),
+        *about_few_clusters(sample, found.projection, estimate.influence, found.rule),
     ]
     return Record(
         options=asdict(options),

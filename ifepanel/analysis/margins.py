@@ -6,13 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ifepanel._errors import some
 from ifepanel._typing import Array
 from ifepanel.analysis import diagnostics
 from ifepanel.analysis.covariance_choice import covariance_rule
 from ifepanel.analysis.fit import Fit
+from ifepanel.analysis.record import Note
 from ifepanel.inference.covariance import sandwich
 from ifepanel.inference.partial_effects import average_partial_effects
 from ifepanel.panel.contrasts import Change, changes
+from ifepanel.panel.design import Design
 
 _SMALL_SHARE = 1e-4
 
@@ -63,7 +66,20 @@ def partial_effects(fit: Fit, dummy: bool, namespace: dict[str, Any]) -> Margins
         covariance = np.full_like(covariance, np.nan)
     notes = ["Bias-corrected." if correct else "Not bias-corrected.", choice.description]
     own = [] if found.converged else [diagnostics.not_converged("The partial effects' projection")]
+    own += _about_omitted(design)
     diagnostics.warn(own, 4)
     notes += [f"Warning: {note.text}" for note in record.notes + own]
     discrete = pd.Series({change.name: change.discrete and dummy for change in wanted})
     return Margins(discrete, found.averages, covariance, coverage.nobs, notes)
+
+
+def _about_omitted(design: Design) -> list[Note]:
+    reduced = (product for product in design.products if product.kept is not None)
+    names = [
+        name for p in reduced for k in p.factors for name in design.factors[k].expression.variables
+    ]
+    text = (
+        f"Columns with {some(dict.fromkeys(names))} were left out as redundant, so the partial "
+        "effects of these variables count only what the remaining columns add."
+    )
+    return [Note("EstimationWarning", text)] if names else []

@@ -13,6 +13,7 @@ from ifepanel._runtime import one_blas_thread
 from ifepanel.algebra.layout import make_layout
 from ifepanel.algebra.point import Point
 from ifepanel.analysis.record import Coverage, Note, Record, Scaling
+from ifepanel.analysis.redundancy import has_coded_terms, redundant_columns
 from ifepanel.estimation.identification import (
     first_dependency,
     separating_regressors,
@@ -20,6 +21,7 @@ from ifepanel.estimation.identification import (
 )
 from ifepanel.estimation.known_effects import blind_moves, count_effects
 from ifepanel.losses.base import Cells, Loss
+from ifepanel.losses.linear import LinearLoss
 from ifepanel.panel.panel import Panel, Specification, describe_drops
 from ifepanel.panel.pruning import prune
 from ifepanel.solvers.problem import Problem
@@ -107,8 +109,16 @@ class Sample:
             self.spec.entity_effects,
             self.spec.time_effects,
             period_series=None if series is None else series.basis[panel.grid.periods],
+            repeat_weight=1 / scaling.weight if self.spec.repeats_rows else None,
             entity_traits=None if traits is None else traits.basis[panel.grid.entities],
         )
+
+    @property
+    def counts(self) -> np.ndarray | None:
+        """With frequency weights, the rows that each cell stands for."""
+        weights = self.panel.weights
+        repeats = weights is not None and self.spec.repeats_rows
+        return np.asarray(weights)[self.panel.grid.order] if repeats else None
 
     @property
     def clock(self) -> np.ndarray:
@@ -122,7 +132,8 @@ class Sample:
         grid = self.panel.grid
         n_effects = count_effects(self.problem, rank, self.n_parts)
         drops = describe_drops(self.panel.reasons)
-        return Coverage(*grid[3:], len(grid.order), n_effects, drops, self._blind)
+        nobs = len(grid.order) if self.counts is None else round(self.counts.sum())
+        return Coverage(*grid[3:], nobs, n_effects, drops, self._blind)
 
     @cached_property
     def _blind(self) -> list[Point] | None:
@@ -132,11 +143,33 @@ class Sample:
 
 def make_sample(family: Family, panel: Panel) -> Sample:
     """Standardise the panel, and refuse it if the model cannot be fitted to it."""
-    sample = Sample.of(family, panel.specification, _scaling(panel, family.standardises), panel)
     with one_blas_thread():
+        if family.standardises and has_coded_terms(panel.specification.design):
+            panel = _without_redundant_columns(family, panel)
+        scaling = _scaling(panel, family.standardises)
+        if (flat := np.isinf(scaling.scale)).any():
+            raise ValueError(
+                f"The regressors {some(np.array(panel.specification.design.names)[flat].tolist())} "
+                "are constant in the rows used, and so collinear with the constant or absorbed by "
+                "the effects. Remove them."
+            )
+        sample = Sample.of(family, panel.specification, scaling, panel)
         _check_regressors(sample)
         family.check(sample)
     return sample
+
+
+def _without_redundant_columns(family: Family, panel: Panel) -> Panel:
+    """Judge on all the rows: what only a treatment's held-out rows identify must be refused."""
+    whole, spec = panel.with_held_out_rows(), panel.specification
+    scaling = _scaling(whole, True)
+    within = within_gram(Sample(family, spec, scaling, LinearLoss(), whole).problem)
+    redundant = redundant_columns(spec.design, within, scaling.scale)
+    return (
+        panel.without_columns(redundant, np.count_nonzero(whole.x, axis=1) == 0)
+        if redundant.any()
+        else panel
+    )
 
 
 def sample_for_rank(sample: Sample, rank: int) -> Sample:
@@ -150,6 +183,7 @@ def sample_for_rank(sample: Sample, rank: int) -> Sample:
 
 
 def _scaling(panel: Panel, standardise: bool) -> Scaling:
+    """A constant column gets an infinite scale, which makes it zero."""
     spec, x = panel.specification, panel.x
     weight = 1.0 if panel.weights is None else float(panel.weights.mean())
     if not standardise:
@@ -157,13 +191,7 @@ def _scaling(panel: Panel, standardise: bool) -> Scaling:
     has_level = spec.constant or spec.entity_effects or spec.time_effects
     center = x.mean(axis=1) * has_level
     scale = np.array([np.sqrt(np.mean((row - c) ** 2)) for row, c in zip(x, center, strict=True)])
-    if (flat := scale <= _ROUNDING * np.abs(center)).any():
-        raise ValueError(
-            f"The regressors {some(np.array(spec.design.names)[flat].tolist())} are constant in "
-            "the rows used, and so collinear with the constant or absorbed by the effects. "
-            "Remove them."
-        )
-    return Scaling(center, scale, weight)
+    return Scaling(center, np.where(scale <= _ROUNDING * np.abs(center), np.inf, scale), weight)
 
 
 def _check_regressors(sample: Sample) -> None:
@@ -179,19 +207,29 @@ def _check_regressors(sample: Sample) -> None:
                 "variation beyond them. Remove it, or the effects."
             )
         given = f", given the {effects} effects" * bool(effects)
+        terms, remedy = sample.spec.design.terms, "Remove one of them."
+        if len(others) > 1 and {terms[j] for j in others} == {terms[column]} and effects:
+            remedy = (
+                "In an event study without never-treated entities, one reference is not enough: "
+                "pool the distant periods, as in C(rel.clip(-5, 5), Treatment(-1))."
+            )
         raise ValueError(
             f"The regressor {names[column]!r} is collinear with {some(names[j] for j in others)}"
-            f"{given}. Remove one of them."
+            f"{given}. {remedy}"
         )
-    refuse_separation([names[j] for j in separating_regressors(problem)])
+    refuse_separation(sample.spec, separating_regressors(problem))
 
 
-def refuse_separation(names: list[str]) -> None:
-    if names:
+def refuse_separation(spec: Specification, culprits: list[int]) -> None:
+    if culprits:
+        remedy = "Remove the regressor, or drop the rows that it decides."
+        for term, effects in spec.id_dummies.items():
+            if term in (spec.design.terms[j] for j in culprits):
+                remedy = f"Write {effects} for {term}, which drops such rows itself."
         raise ValueError(
             f"Perfect separation: the outcome is predicted perfectly, in some rows at least, by "
-            f"{some(names)}, so no finite estimate exists. Remove the regressor, or drop the rows "
-            "that it decides."
+            f"{some(spec.design.names[j] for j in culprits)}, so no finite estimate exists. "
+            + " ".join([remedy, *spec.cautions])
         )
 
 

@@ -66,7 +66,10 @@ def separating_combination(problem: Problem, slopes: Array, curvature: Array) ->
 
 
 def _separates(problem: Problem, index: Array, slack: float) -> bool:
-    outcome, zero = problem.loss.outcome, problem.cells.y == 0
+    outcome, y = problem.loss.outcome, problem.cells.y
+    if outcome == "share":
+        return _separates_shares(problem, index, slack and slack * index.std())
+    zero = y == 0
     if outcome == "real" or zero.all() or not zero.any() or not index.any():
         return False
     at_zero, elsewhere = np.compress(zero, index), np.compress(~zero, index)
@@ -77,3 +80,14 @@ def _separates(problem: Problem, index: Array, slack: float) -> bool:
     below = at_zero.max() <= low + margin and (problem.has_level or low >= -margin)
     above = at_zero.min() >= high - margin and (problem.has_level or high <= margin)
     return bool((below or above) and (outcome == "binary" or high - low <= margin))
+
+
+def _separates_shares(problem: Problem, index: Array, margin: float) -> bool:
+    """The index must be level where the share is inside (0, 1), and part zeros from ones."""
+    y = problem.cells.y
+    inside = index[(y > 0) & (y < 1)]
+    level = inside.mean() if inside.size and problem.has_level else 0.0
+    if not index.any() or np.abs(inside - level).max(initial=0) > margin + 1e-12:
+        return False
+    outward = (index - level) * (2 * y - 1) * ((y == 0) | (y == 1))
+    return bool(outward.min() >= -margin - 1e-12 or outward.max() <= margin + 1e-12)

@@ -32,7 +32,7 @@ def expand_sums(projection: Projection, lags: int, clock: Array, with_leverage: 
     blocks = projection.hessian.blocks
     plain = [invert_blocks(side) for side in add_ridge(blocks, point.rank, problem.ridge)]
     inverses, noise_share = without_factor_noise(
-        plain, layout.matrix(projection.score**2), point.rank
+        plain, layout.matrix(projection.squared_scores), point.rank
     )
     bias, further = np.zeros((2, len(projection.coefficients)))
     variances = None

@@ -16,6 +16,7 @@ class CovarianceRule(NamedTuple):
     groups: tuple[Array, ...] = ()
     maxlags: int = 0
     use_correction: bool = True
+    repeats: Array | None = None  # under frequency weights, the rows that each cell stands for
 
     @property
     def needs_leverage(self) -> bool:
@@ -26,7 +27,10 @@ def sandwich(
     influence: Array, rule: CovarianceRule, leverage: Array | None, n_common: int, df_resid: float
 ) -> Array:
     """Return the covariance of the row sums of `influence`, which is (k, n)."""
-    n = influence.shape[1]
+    n, repeats = influence.shape[1], rule.repeats
+    if repeats is not None:
+        n, leverage = repeats.sum(), None if leverage is None else leverage / repeats
+        influence = influence / np.sqrt(repeats) if rule.kind.startswith("HC") else influence
     if leverage is not None:
         kept = 1 - np.clip(leverage, 0, _MOST_LEVERAGE)
         influence = influence / (np.sqrt(kept) if rule.kind == "HC2" else kept)

@@ -85,10 +85,23 @@ class Projection:
             groups = moments.theta + [moments.pi] * len(self.point.constant)
             if self._extra is not None:
                 groups += self._extra(block, cells, pi)
-            yield Piece(
-                block,
-                moments.pi.weighted(cells.weights),
-                [group.weighted(cells.weights) for group in groups],
-                cells.weigh(cells.weigh(moments.score_variance)),
-                moments.information,
-            )
+            own, *groups = (group.weighted(cells.weights) for group in (moments.pi, *groups))
+            variance = cells.weigh(cells.weigh(moments.score_variance))
+            if (repeats := self.repeats(block.cells)) is not None:
+                # Repeated rows are independent, so second moments grow with their number alone.
+                own, *groups = (
+                    g._replace(score_slope=g.score_slope / repeats) for g in (own, *groups)
+                )
+                variance = variance / repeats
+            yield Piece(block, own, groups, variance, moments.information)
+
+    def repeats(self, cells: slice = slice(None)) -> Array | None:
+        """Return how many identical rows each cell stands for, under frequency weights."""
+        weights, one = self.problem.cells.weights, self.problem.repeat_weight
+        return None if weights is None or one is None else weights[cells] / one
+
+    @property
+    def squared_scores(self) -> Array:
+        """Summed over the rows of each cell."""
+        repeats = self.repeats()
+        return self.score**2 if repeats is None else self.score**2 / repeats

@@ -11,6 +11,10 @@ class LinearLoss(SingleIndexLoss):
     canonical = True
     ridge_scale = 0.01
 
+    def __init__(self, repeats_rows: bool = False) -> None:
+        """The weights count identical rows if `repeats_rows`, and are precisions otherwise."""
+        self.repeats_rows = repeats_rows
+
     def at_index(self, y: Array, z: Array) -> tuple[Array, Array, Array]:
         score = z - y
         return 0.5 * score * score, score, np.ones_like(z)
@@ -23,9 +27,12 @@ class LinearLoss(SingleIndexLoss):
 
     def loglike(self, cells: Cells, total: float) -> tuple[float, float, float]:
         """Concentrate the error variance out of the normal likelihood."""
-        half = len(cells.y) / 2
+        half, precision = len(cells.y) / 2, 0.0
+        if cells.weights is not None and self.repeats_rows:
+            half = cells.weights.sum() / 2
+        elif cells.weights is not None:
+            precision = np.log(cells.weights).sum() / 2
         total = max(total, float(np.finfo(float).tiny) ** 0.25)
-        precision = 0.0 if cells.weights is None else np.log(cells.weights).sum() / 2
         value = precision - half * (np.log(2 * np.pi * total / half) + 1)
         return float(value), -half / total, half / total**2
 

@@ -17,7 +17,7 @@ from ifepanel.analysis.sample import Family, make_sample
 from ifepanel.estimation.options import Options
 from ifepanel.panel.build import build_panel
 from ifepanel.panel.namespace import caller_namespace
-from ifepanel.panel.request import Request, request_from_arrays, request_from_formula
+from ifepanel.panel.request import Request, request_from_arrays, request_from_formula, translating
 from ifepanel.results.model_view import ModelView, model_showing
 from ifepanel.results.special import results_of
 from ifepanel.solvers.newton import MAXITER
@@ -50,8 +50,8 @@ class IFEPanelModel(ModelView):
     factors_from : {"untreated", "never-treated"}
         Whether slopes, factors and time effects are fitted to all untreated rows, or only to the
         entities that are never treated, as in the generalised synthetic control method.
-    entity, time : str, optional
-        The id columns of a frame without the panel index.
+    entity, time : str or list of str, optional
+        The id columns of a frame without the panel index. Several may make up one id.
     subset : str, boolean Series or array, or list of row labels, optional
         The rows to fit. ``lag()`` still sees the others.
     missing : {"drop", "raise"}
@@ -61,6 +61,8 @@ class IFEPanelModel(ModelView):
     weights : str, Series or array, optional
         Multiply each row's loss. They are taken as sampling weights: their scale does not matter,
         and the default covariance becomes a sandwich.
+    freq_weights : str, Series or array, optional
+        How many identical rows each row stands for, as in a GLM. `nobs` is their sum.
     """
 
     _family: Family
@@ -84,10 +86,12 @@ class IFEPanelModel(ModelView):
         missing: str = "drop",
         offset: Any = None,
         weights: Any = None,
+        freq_weights: Any = None,
         **unknown: Any,
     ) -> None:
         initialisers = (cls.__init__ for cls in (type(self), IFEPanelModel))
-        reject_unknown(unknown, [name for f in initialisers for name in _keywords(f)])
+        known = [name for f in initialisers for name in _keywords(f)]
+        reject_unknown(unknown, known, dict.fromkeys(_keywords(type(self).fit), "fit()"))
         flags = constant, entity_effects, time_effects
         for name, flag in zip(("constant", "entity_effects", "time_effects"), flags, strict=True):
             check_choice(name, bool(flag) if isinstance(flag, np.bool_) else flag, (True, False))
@@ -106,30 +110,47 @@ class IFEPanelModel(ModelView):
             ids=(entity, time),
             subset=subset,
             missing=missing,
-            extras={"offset": offset, "exposure": self._exposure, "weights": weights},
+            extras={
+                "offset": offset,
+                "exposure": self._exposure,
+                "weights": weights,
+                "freq_weights": freq_weights,
+            },
         )
         super().__init__(make_sample(self._family, panel))
 
     @classmethod
     def from_formula(
-        cls, formula: str, data: pd.DataFrame, *, eval_env: Any = 0, **options: Any
+        cls,
+        formula: str,
+        data: pd.DataFrame,
+        subset: Any = None,
+        *,
+        eval_env: Any = 0,
+        **options: Any,
     ) -> Any:
         """Build the model from a formula.
 
         Parameters
         ----------
         formula : str
-            A patsy formula. ``lag(x, k=1)`` is the same entity k periods earlier, and
-            ``EntityEffects`` and ``TimeEffects`` add additive effects.
+            A patsy formula. ``lag(x, k=1)`` is the same entity k periods earlier,
+            ``lead(x, k=1)`` later, and ``diff(x, k=1)`` is x less its lag. ``EntityEffects`` and
+            ``TimeEffects`` add additive effects.
         data : DataFrame
             Indexed by (entity, time), or with id columns named by ``entity=`` and ``time=``.
-            It is copied, never changed.
+            It is copied, never changed. A frame of polars or a table of Arrow will do.
+        subset : optional
+            As for the class.
         eval_env : int, dict or patsy.EvalEnvironment
             Where names that are not columns are looked up: by default, in the caller.
         **options
             The keyword arguments of the class.
         """
-        return cls(request_from_formula(formula, data, caller_namespace(eval_env)), **options)
+        caller = caller_namespace(eval_env)
+        options |= {} if subset is None else {"subset": subset}
+        with translating(formula, data, (options.get("entity"), options.get("time")), caller):
+            return cls(request_from_formula(formula, data, caller), **options)
 
     def fit(
         self,
@@ -208,7 +229,9 @@ class IFEPanelModel(ModelView):
         -------
         IFEResults
         """
-        reject_unknown(unknown, _keywords(IFEPanelModel.fit))
+        of_model = _keywords(type(self).__init__) + _keywords(IFEPanelModel.__init__)
+        elsewhere = dict.fromkeys(of_model, "from_formula() or the class")
+        reject_unknown(unknown, _keywords(IFEPanelModel.fit), elsewhere)
         given = {name: value for name, value in locals().items() if name in Options.__annotations__}
         given["lags"] = self._sample.spec.outcome_lag if lags is None else lags
         options = Options(**given)

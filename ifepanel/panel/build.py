@@ -9,24 +9,30 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from ifepanel._errors import check_choice, some
+from ifepanel._errors import check_choice
 from ifepanel._typing import Array
-from ifepanel.panel import columns
+from ifepanel.panel import columns, slips
 from ifepanel.panel.design import (
     Design,
+    Factor,
     evaluate_expression,
+    is_by_row,
     learn_design,
     refuse_row_order,
     with_row_checks,
 )
-from ifepanel.panel.formula import lag_length, treats_as_labels
-from ifepanel.panel.ids import check_panel_shape, read_ids
+from ifepanel.panel.formula import Expression, outcome_lag, shifted_expressions, treats_as_labels
+from ifepanel.panel.ids import check_panel_shape, column, read_ids
+from ifepanel.panel.mask import Mask, in_subset, offset_and_weights
 from ifepanel.panel.memory import fit_bytes, require_memory
 from ifepanel.panel.namespace import without_modules
-from ifepanel.panel.panel import Panel, Specification, describe_drops
+from ifepanel.panel.outcome import code_outcome
+from ifepanel.panel.panel import Panel, Specification
+from ifepanel.panel.probes import make_probes
 from ifepanel.panel.pruning import Reason, prune
 from ifepanel.panel.request import Request
 from ifepanel.panel.slopes import known_columns, learn_slopes, read_terms
+from ifepanel.panel.syntax import FormulaError
 from ifepanel.panel.treatment import StudyRows, Timing, Treatment, read_treatment, rows_to_fit
 from ifepanel.panel.variables import Variables, read_variables, select, unknown_name
 
@@ -49,18 +55,22 @@ def build_panel(
     require_memory(fit_bytes(len(frame), len(formula.terms), 0, 0), f"A fit on {len(frame):,} rows")
     effects = (effects[0] or formula.effects[0], effects[1] or formula.effects[1])
     codes, axes = read_ids(frame, *ids)
-    mask = _Mask(_in_subset(frame, subset), forbid_missing=missing != "drop")
+    mask = Mask(in_subset(frame, subset), forbid_missing=missing != "drop")
     mask.drop_missing(~codes.known, "the entity or time id", Reason.MISSING_ID)
     check_panel_shape(codes.take(np.flatnonzero(codes.known) if formula.lags else mask.rows), axes)
     expressions = [formula.outcome, *formula.expressions]
     names = dict.fromkeys(name for expression in expressions for name in expression.variables)
-    variables = read_variables(frame, names, formula.lags, namespace, codes, axes.calendar)
+    cautions = [*slips.about_ids(axes), *(slips.about_lags(codes, axes) if formula.lags else ())]
+    with _adding(cautions):
+        variables = read_variables(frame, names, formula.lags, namespace, codes, axes.calendar)
     extras = {name: given for name, given in extras.items() if given is not None}
     numbers = {name: columns.numeric(frame, given, name) for name, given in extras.items()}
     required = {name: variables[name] for expression in expressions for name in expression.required}
     terms = {name: read_terms(frame, given, name, codes, axes) for name, given in slopes.items()}
     required |= terms["entity_slopes"] | terms["time_slopes"]
     policy, timing = read_treatment(frame, *treatment, codes, axes)
+    if policy and "freq_weights" in extras:
+        raise ValueError("treatment= cannot be combined with freq_weights. Pass them as weights=.")
     if policy and timing:
         required[policy.name] = pd.Series(timing.status)
     for name, values in {**required, **numbers}.items():
@@ -68,8 +78,11 @@ def build_panel(
             mask.drop_missing(np.asarray(pd.isna(values)), name)
     for name in formula.lags.keys() & required.keys():
         mask.drop(variables[name].isna().to_numpy(), Reason.NO_LAG)
-    offset, weights = _offset_and_weights(numbers, mask)
-    _check_variables(request, variables, mask.rows)
+    with _adding(cautions):
+        _check_variables(request, variables, mask.rows)
+    offset, weights = offset_and_weights(numbers, mask)
+    with _explaining_patsy(frame):
+        shifted, inputs, pooled = _inside_lags(request)
     (entity_slopes, by_entity), (time_slopes, by_period) = (
         learn_slopes(terms[name], name, mask.rows, codes, axes, additive)
         for name, additive in zip(("entity_slopes", "time_slopes"), effects, strict=True)
@@ -81,10 +94,9 @@ def build_panel(
     )
     while True:
         rows = mask.rows
-        with _explaining_patsy(frame):
-            y, success, design, x = _evaluate(
-                request, select(variables, rows), outcome_kind, effects
-            )
+        used = select(variables, rows)
+        with _explaining_patsy(frame, used):
+            y, success, design, x = _evaluate(request, used, outcome_kind, effects)
         for name, values in zip((formula.outcome.name, *design.names), (y, *x), strict=True):
             mask.drop_missing(np.isnan(values), name, rows=rows)
         if len(mask.rows) < len(rows):
@@ -94,22 +106,23 @@ def build_panel(
                 f"The outcome {formula.outcome.name!r} is constant ({y[0]:g}) in the rows used, so "
                 "there is nothing to explain. Check its coding and the subset."
             )
-        pruned = prune(*codes.take(rows), y, outcome_kind, known, rank=0)
+        fractional = outcome_kind == "share" and bool(((y > 0) & (y < 1)).any())
+        kind = "binary" if outcome_kind == "share" and not fractional else outcome_kind
+        pruned = prune(*codes.take(rows), y, kind, known, rank=0)
         if policy or not pruned.any():
             break
         mask.reasons[rows] = pruned
     _check_lost_terms(design)
-    regressors = {name for expression in formula.expressions for name in expression.variables}
-    own = set(formula.outcome.variables)
-    own |= {column for call in own for column in formula.lags.get(call, ())}
-    dynamics = [call for call in regressors if own & set(formula.lags.get(call, ()))]
+    with _explaining_patsy(frame):
+        design = with_row_checks(design, used, namespace, pooled)
+    probes = [*make_probes(formula.expressions, used, namespace)]
     specification = Specification(
         formula=text,
         outcome=formula.outcome.name,
         success=success,
         design=design,
         lags=formula.lags,
-        outcome_lag=max((lag_length(call, namespace) for call in dynamics), default=0),
+        outcome_lag=outcome_lag(formula, namespace),
         namespace=without_modules(namespace),
         constant=formula.constant,
         entity_effects=bool(effects[0]),
@@ -119,10 +132,13 @@ def build_panel(
         entity_slopes=entity_slopes,
         time_slopes=time_slopes,
         treatment=policy,
+        fractional=fractional,
+        cautions=(*cautions, *slips.about_columns(formula, used), *slips.about_references(design)),
+        probes=(*probes, *make_probes(shifted, inputs, namespace)),
     )
     offset, weights = (None if values is None else values[rows] for values in (offset, weights))
     panel = Panel(specification, frame, codes, mask.reasons, y, x, offset, weights)
-    return _untreated(panel, policy, timing, outcome_kind) if policy and timing else panel
+    return _untreated(panel, policy, timing, kind) if policy and timing else panel
 
 
 def _untreated(panel: Panel, policy: Treatment, timing: Timing, outcome_kind: str) -> Panel:
@@ -141,79 +157,6 @@ def _untreated(panel: Panel, policy: Treatment, timing: Timing, outcome_kind: st
     return replace(panel.without(reasons), study=study)
 
 
-class _Mask:
-    def __init__(self, in_subset: Array, forbid_missing: bool) -> None:
-        self.reasons = np.where(in_subset, Reason.USED, Reason.OUTSIDE_SUBSET).astype(np.int8)
-        self._forbid_missing = forbid_missing
-        self._missing_in: list[str] = []
-
-    @property
-    def rows(self) -> Array:
-        rows = np.flatnonzero(self.reasons == 0)
-        if not rows.size:
-            counts = describe_drops(self.reasons)
-            causes = "; ".join(f"{text}: {count}" for text, count in counts.items())
-            where = f" Values are missing in {some(self._missing_in)}." * bool(self._missing_in)
-            raise ValueError(
-                f"No rows are left after dropping ({causes or 'the subset is empty'}).{where} "
-                "Check the formula, the subset and the effects."
-            )
-        return rows
-
-    def drop(self, faulty: Array, reason: Reason, rows: Array | None = None) -> int:
-        hit = np.flatnonzero(faulty) if rows is None else rows[faulty]
-        hit = hit[self.reasons[hit] == 0]
-        self.reasons[hit] = reason
-        return len(hit)
-
-    def drop_missing(
-        self,
-        faulty: Array,
-        name: str,
-        reason: Reason = Reason.MISSING_VALUE,
-        rows: Array | None = None,
-    ) -> None:
-        if count := self.drop(faulty, reason, rows):
-            self._missing_in.append(name)
-            if self._forbid_missing:
-                raise ValueError(
-                    f'{count} values are missing in {name}. Fill them, or pass missing="drop".'
-                )
-
-
-def _in_subset(frame: pd.DataFrame, subset: Any) -> Array:
-    if subset is None:
-        return np.ones(len(frame), bool)
-    if isinstance(subset, str) or pd.api.types.infer_dtype(subset) == "boolean":
-        flags = columns.numeric(frame, subset, "subset")
-        if not np.isin(flags[~np.isnan(flags)], (0, 1)).all():
-            raise ValueError(f"The subset column {subset!r} must hold True and False, or 1 and 0.")
-        return flags == 1
-    labels = list(subset)
-    by_row = all(isinstance(label, tuple) for label in labels) or frame.index.nlevels == 1
-    flag_like = len(labels) == len(frame) > 2 and set(labels) <= {0, 1}
-    if not by_row or flag_like or not pd.Index(labels).isin(frame.index).all():
-        raise ValueError(
-            "subset must be True or False for each row, or a list of labels from the data's index. "
-            "Convert 0/1 flags with .astype(bool)."
-        )
-    return frame.index.isin(labels)
-
-
-def _offset_and_weights(numbers: dict[str, Array], mask: _Mask) -> tuple[Array | None, ...]:
-    offset, exposure, weights = (numbers.get(name) for name in ("offset", "exposure", "weights"))
-    if weights is not None:
-        if (weights[mask.rows] < 0).any():
-            raise ValueError("Some weights are negative. Correct them, or drop those rows.")
-        mask.drop(weights == 0, Reason.ZERO_WEIGHT)
-    if exposure is not None:
-        if (exposure[mask.rows] <= 0).any():
-            raise ValueError("exposure must be positive. Drop the rows where it is not.")
-        with np.errstate(all="ignore"):
-            offset = np.log(exposure) + (0 if offset is None else offset)
-    return offset, weights
-
-
 def _check_variables(request: Request, variables: Variables, rows: Array) -> None:
     used = select(variables, rows)
     for expression in request.formula.expressions:
@@ -222,6 +165,24 @@ def _check_variables(request: Request, variables: Variables, rows: Array) -> Non
                 columns.refuse_infinite(f"Column {name!r}", used[name].to_numpy())
             elif used[name].dtype.kind not in "ib" and not treats_as_labels(expression):
                 columns.refuse_hidden_numbers(name, variables[name])
+
+
+def _inside_lags(request: Request) -> tuple[list[Expression], Variables, set[str]]:
+    """Return what lag() calls compute, their columns, and the calls that read whole columns."""
+    _, formula, frame, namespace = request
+    expressions, inputs, pooled = [], Variables(), set()
+    for call, names in formula.lags.items():
+        for inner in shifted_expressions(call, names, namespace):
+            if not inner.is_variable:
+                inputs |= {name: columns.plain(column(frame, name)) for name in inner.variables}
+                refuse_row_order(inner, inputs, namespace)
+                numeric = (
+                    np.asarray(evaluate_expression(inner, inputs, namespace)).dtype.kind != "O"
+                )
+                if numeric and not is_by_row(Factor(inner, None, {}), inputs, namespace):
+                    pooled.add(call)
+                expressions.append(inner)
+    return expressions, inputs, pooled
 
 
 def _check_lost_terms(design: Design) -> None:
@@ -240,26 +201,43 @@ def _evaluate(
     _, formula, _, namespace = request
     outcome = evaluate_expression(formula.outcome, variables, namespace)
     if np.ndim(outcome) != 1 or not formula.outcome.variables:
-        raise ValueError(f"The outcome {formula.outcome.name} must be one column of the data.")
+        raise FormulaError(f"The outcome {formula.outcome.name} must be one column of the data.")
     refuse_row_order(formula.outcome, variables, namespace)
-    y, success = columns.code_outcome(formula.outcome.name, pd.Series(outcome), outcome_kind)
+    y, success = code_outcome(formula.outcome.name, pd.Series(outcome), outcome_kind)
     design = learn_design(formula, variables, namespace, formula.constant or any(effects))
     k = len(design.names)
     if not (k or formula.constant or any(effects)):
         raise ValueError("The formula has no regressor, constant or effect. Write y ~ 1 at least.")
     require_memory(fit_bytes(len(y), k, 0, 0), f"A fit of {k:,} regressors on {len(y):,} rows")
-    values = design.evaluate(variables, namespace)
-    design, x = with_row_checks(design, values, variables, namespace), design.matrix(values, len(y))
+    for expression in formula.expressions:
+        refuse_row_order(expression, variables, namespace)
+    x = design.matrix(design.evaluate(variables, namespace), len(y))
     for name, row in zip(design.names, x, strict=True):
         columns.refuse_infinite(f"The regressor {name}", row)
     return y, success, design, x
 
 
 @contextmanager
-def _explaining_patsy(frame: pd.DataFrame) -> Iterator[None]:
+def _explaining_patsy(frame: pd.DataFrame, used: Variables | None = None) -> Iterator[None]:
     try:
         yield
     except patsy.PatsyError as error:
         if isinstance(error.__cause__, NameError):
             raise unknown_name(error.__cause__, "The formula", frame.columns) from None
-        raise ValueError(f"Cannot evaluate the formula: {error}") from error
+        hint = ""
+        if "truth value" in error.message:
+            hint = " Join comparisons with & and |, each in brackets: I((x > 0) & (x < 1))."
+        elif isinstance(error.__cause__, TypeError):
+            labelled = (v.dtype == "category" for v in (used or {}).values())
+            hint = f" {columns.VALUE_LABELS}" * any(labelled)
+        raise FormulaError(f"Cannot evaluate the formula: {error.message}.{hint}") from error
+
+
+@contextmanager
+def _adding(cautions: list[str]) -> Iterator[None]:
+    """Let a refusal mention the slips in the ids, which may be its cause."""
+    try:
+        yield
+    except ValueError as error:
+        error.args = (" ".join([str(error), *cautions]),)
+        raise

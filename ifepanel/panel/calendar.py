@@ -8,6 +8,7 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from ifepanel._typing import Array
+from ifepanel.panel.dtypes import as_float64
 
 _YEAR_FIRST = re.compile(r"(\d{4})\s*[-_/:.]?\s*([QMWHS])\s*(\d{1,2})", re.IGNORECASE)
 _YEAR_LAST = re.compile(r"([QMWHS])\s*(\d{1,2})\s*[-_/:. ]\s*(\d{4})", re.IGNORECASE)
@@ -25,13 +26,15 @@ class Calendar(NamedTuple):
     """Periods in time order.
 
     `clock` counts periods, and jumps over those that are absent for everyone. `doubt` says why
-    the order is only a guess, if it is; `uneven` that unequal steps each count as one period.
+    the order is only a guess, if it is; `uneven` that unequal steps each count as one period;
+    `caution` is a warning about the labels.
     """
 
     labels: pd.Index
     clock: Array
     doubt: str = ""
     uneven: bool = False
+    caution: str = ""
 
     def require_order(self, purpose: str) -> None:
         if self.doubt:
@@ -43,8 +46,9 @@ class Calendar(NamedTuple):
 
 def read_calendar(labels: pd.Index) -> tuple[Calendar, Array]:
     """Return the calendar of distinct labels, and the permutation that puts them in its order."""
-    readings = _readings(labels)
-    doubt = ""
+    readings, doubt, caution = _readings(labels), "", ""
+    if isinstance(labels, pd.CategoricalIndex) and labels.ordered:
+        readings, caution = _declared_or_read(labels, readings)
     if not readings:
         doubt = f"labels such as {labels[0]!r} have no evident order"
         readings = [np.argsort(natural_order(labels))]
@@ -56,12 +60,47 @@ def read_calendar(labels: pd.Index) -> tuple[Calendar, Array]:
             "Spell each period one way."
         )
     clock, uneven = _clock(readings[0][order])
-    if _wraps_around(readings[0][order]):
+    if _wraps_around(readings[0][order]) and not getattr(labels, "ordered", False):
         doubt = "labels from 0 to 99 may be two-digit years that run past 2000"
     for other in readings[1:]:
         if np.any(np.diff(other[order]) <= 0) or np.any(_clock(other[order])[0] != clock):
             doubt = f"dates such as {labels[order[-1]]!r} can be read day first or month first"
-    return Calendar(labels[order], clock, doubt, uneven), order
+    return Calendar(labels[order], clock, doubt, uneven, caution), order
+
+
+def _declared_or_read(
+    labels: pd.CategoricalIndex, readings: list[Array]
+) -> tuple[list[Array], str]:
+    """Choose between the order of an ordered Categorical and the one that its labels suggest.
+
+    Stata's encode, and so read_stata, declares the alphabetical order, which nobody means.
+    """
+    codes = labels.codes.astype(np.int64)
+    declared = np.argsort(codes)
+    readings = [times for times in readings if len(np.unique(times)) == len(times)]
+    agreeing = [times for times in readings if np.all(np.diff(times[declared]) > 0)]
+    if agreeing or not readings or _wraps_around(np.sort(readings[0])):
+        return agreeing if len(agreeing) == 1 else [codes], ""
+    texts, times = [str(label) for label in labels[declared]], readings[0][declared]
+    k = int(np.argmax(np.diff(times) < 0))
+    clash = f"The time categories put {texts[k]!r} before {texts[k + 1]!r}"
+    if texts == sorted(texts):
+        return readings, f"{clash}, in alphabetical order. The fit follows the calendar instead."
+    if not any(character.isdigit() for character in texts[0]):
+        return [codes], ""  # the months of a fiscal or school year
+    return [codes], (
+        f"{clash}, against the calendar, and lags follow that order. To follow the calendar, "
+        "convert the column with .astype(str)."
+    )
+
+
+def reads_as_dates(labels: pd.Index) -> bool:
+    plain = labels.to_numpy(object)
+    if infer_dtype(plain) == "string":
+        has_year = all(re.search(r"(?<!\d)(19|20)\d\d(?!\d)", text) for text in plain)
+        numbered = len({re.sub(r"\d+", "", text, count=1) for text in plain}) == 1
+        return has_year and not numbered and bool(_readings(labels))
+    return infer_dtype(plain) in ("period", "datetime", "datetime64", "date")
 
 
 def natural_order(labels: pd.Index) -> Array:
@@ -91,9 +130,7 @@ def _clock(times: Array) -> tuple[Array, bool]:
 def _readings(labels: pd.Index) -> list[Array]:
     """Return the labels as numbers on a time axis, once for each way that they can be read."""
     if isinstance(labels, pd.CategoricalIndex):
-        if labels.ordered:
-            return [labels.codes.astype(np.int64)]
-        labels = pd.Index(labels.tolist(), tupleize_cols=False)
+        labels = labels.categories[labels.codes]
     kind = infer_dtype(labels.to_numpy(object))
     if kind == "period":
         periods = pd.PeriodIndex(labels)
@@ -104,14 +141,27 @@ def _readings(labels: pd.Index) -> list[Array]:
     if kind in ("timedelta", "timedelta64"):
         return [pd.to_timedelta(labels.tolist()).asi8]
     if kind in ("integer", "floating", "mixed-integer-float", "decimal", "boolean"):
-        return [_from_numbers(labels.to_numpy(np.int64 if kind == "integer" else float))]
+        return [
+            _from_numbers(labels.to_numpy(np.int64) if kind == "integer" else as_float64(labels))
+        ]
     if kind == "string":
         return _from_text([label.strip() for label in labels])
-    if all(isinstance(label, tuple) and len(label) == 2 for label in labels):
-        pairs = np.array(labels.tolist())
-        if pairs.dtype.kind == "i" and pairs[:, 1].min() >= 0:
-            return [_from_seasons(pairs[:, 0], pairs[:, 1])]
+    if all(isinstance(label, tuple) for label in labels) and len(set(map(len, labels))) == 1:
+        return _from_parts(pd.DataFrame(labels.tolist()))
     return []
+
+
+def _from_parts(parts: pd.DataFrame) -> list[Array]:
+    """Read (year, season), (season, year), (year, month, day) and (year, "Q1")."""
+    numbers = parts.apply(pd.to_numeric, errors="coerce").to_numpy(float)
+    if not (np.isfinite(numbers).all() and (numbers == np.rint(numbers)).all()):
+        return _from_text([" ".join(row).replace(".0", "") for row in parts.astype(str).to_numpy()])
+    numbers = numbers.astype(np.int64)
+    if numbers[:, -1].min() >= 1500 > numbers[:, 0].max() and numbers.shape[1] == 2:
+        numbers = numbers[:, ::-1]
+    if numbers.shape[1] == 2 and numbers[:, 1].min() >= 0:
+        return [_from_seasons(numbers[:, 0], numbers[:, 1])]
+    return _from_text(["-".join(f"{part:02d}" for part in row) for row in numbers])
 
 
 def _from_numbers(values: Array) -> Array:

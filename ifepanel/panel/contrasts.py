@@ -39,6 +39,9 @@ def changes(
     design: Design, variables: Variables, values: list[Array], namespace: dict[str, Any]
 ) -> Iterator[Change]:
     """Yield a change for each numeric variable, each indicator, and each level but the first."""
+    for factor in design.factors:
+        if not factor.expression.variables:  # in format 1, a matrix from the caller
+            require_by_row(factor, "get_margeff")
     steps = [_is_step(design, k, values) for k in range(len(values))]
     recoded = {_recoded_variable(design, k, variables): k for k in reversed(range(len(values)))}
     recoded.pop(None, None)
@@ -105,6 +108,8 @@ def _recoded_variable(design: Design, k: int, variables: Variables) -> str | Non
 
 
 def _reference_level(design: Design, k: int) -> int:
+    if (named := design.factors[k].reference) is not None:
+        return named
     for product in design.products:
         contrast = product.contrasts[product.factors.index(k)] if k in product.factors else None
         if contrast is not None and (zero := np.flatnonzero(~contrast.any(axis=1))).size:

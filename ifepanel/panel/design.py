@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from ifepanel._errors import some
 from ifepanel._typing import Array
 from ifepanel.panel.formula import Expression, Formula, environment
+from ifepanel.panel.syntax import FormulaError
 from ifepanel.panel.variables import Variables
 
 _PROBE_ROWS = 7
@@ -21,20 +23,40 @@ class Factor(NamedTuple):
     levels: list[Any] | None  # None for a numeric factor
     memory: dict[str, dict[str, Any]]  # what center(), bs() and the like learnt
     by_row: bool = True  # a row's value does not depend on other rows, as it does in x - x.mean()
+    reference: int | None = None  # the level that Treatment() names
 
 
 class Product(NamedTuple):
-    """Columns that multiply some factors; a categorical one enters through its contrasts."""
+    """Columns that multiply some factors; a categorical one enters through its contrasts.
+
+    Once redundant columns have gone, `kept` holds the places of `columns` among all that there
+    were, and `empty` those of the combinations that no row of the fit had.
+    """
 
     term: str
     factors: list[int]
     contrasts: list[Array | None]
     columns: list[str]
+    kept: list[int] | None = None
+    empty: tuple[int, ...] = ()
+
+    def block(self, values: list[Array], n_rows: int) -> Array:
+        """Return all the columns, redundant ones too. An unknown level gives NaN."""
+        block = None
+        for index, contrast in zip(self.factors, self.contrasts, strict=True):
+            coded = values[index]
+            if contrast is not None:
+                coded = np.vstack([contrast, np.full(contrast.shape[1], np.nan)]).T[:, coded]
+            # As in patsy, the first factor's columns vary fastest.
+            block = coded if block is None else (coded[:, None] * block).reshape(-1, n_rows)
+        assert block is not None
+        return block
 
 
 class Design(NamedTuple):
     factors: list[Factor]
     products: list[Product]
+    omitted: tuple[str, ...] = ()  # the redundant columns
 
     @property
     def names(self) -> list[str]:
@@ -52,16 +74,35 @@ class Design(NamedTuple):
         """Return the regressors (k, n) from the factors' values; an unknown level gives NaN."""
         x, filled = np.empty((len(self.names), n_rows)), 0
         for product in self.products:
-            block = None
-            for index, contrast in zip(product.factors, product.contrasts, strict=True):
-                coded = values[index]
-                if contrast is not None:
-                    coded = np.vstack([contrast, np.full(contrast.shape[1], np.nan)]).T[:, coded]
-                # As in patsy, the first factor's columns vary fastest.
-                block = coded if block is None else (coded[:, None] * block).reshape(-1, n_rows)
-            x[filled : filled + len(product.columns)] = block
-            filled += len(product.columns)
+            if product.columns:
+                kept = slice(None) if product.kept is None else product.kept
+                x[filled : filled + len(product.columns)] = product.block(values, n_rows)[kept]
+                filled += len(product.columns)
         return x
+
+    def in_empty_cells(self, values: list[Array], n_rows: int) -> Array:
+        """Tell which rows have a combination of levels that the fit did not see."""
+        found = np.zeros(n_rows, bool)
+        for product in self.products:
+            if product.empty:
+                found |= product.block(values, n_rows)[list(product.empty)].any(axis=0)
+        return found
+
+    def without(self, redundant: Array, empty: Array) -> Design:
+        """Leave out columns; both arguments hold a flag for each of `names`."""
+        products, first = [], 0
+        for product in self.products:
+            own = slice(first, first := first + len(product.columns))
+            if redundant[own].any():
+                places = np.array(product.kept or range(len(product.columns)))
+                product = product._replace(
+                    columns=np.array(product.columns)[~redundant[own]].tolist(),
+                    kept=places[~redundant[own]].tolist(),
+                    empty=(*product.empty, *places[empty[own] & redundant[own]].tolist()),
+                )
+            products.append(product)
+        omitted = np.array(self.names)[redundant].tolist()
+        return Design(self.factors, products, (*self.omitted, *omitted))
 
 
 class _NamedFactor(patsy.EvalFactor):
@@ -73,16 +114,25 @@ class _NamedFactor(patsy.EvalFactor):
         return self.expression.name
 
     def _data(self, data: Variables) -> Variables:
-        own = {name: data[name] for name in self.expression.variables}
-        if self.expression.needs_integers:
-            return own
-        return {name: v.astype(float) if v.dtype.kind == "i" else v for name, v in own.items()}
+        return {name: self._column(data[name]) for name in self.expression.variables}
 
-    def memorize_chunk(self, state: Any, which_pass: int, data: Variables) -> None:
-        super().memorize_chunk(state, which_pass, self._data(data))
+    def _column(self, values: pd.Series) -> pd.Series:
+        expression = self.expression
+        if values.dtype == object and expression.codes_a_variable:
+            return values.astype("category")  # whose levels patsy need not search for row by row
+        if isinstance(values.dtype, pd.CategoricalDtype) and expression.computes:
+            levels = values.cat.categories
+            if levels.dtype.kind in "ifb" and levels.is_monotonic_increasing:
+                values = values.astype(float if values.hasnans else levels.dtype)
+        to_float = values.dtype.kind == "i" and not expression.needs_integers
+        return values.astype(float) if to_float else values
 
-    def eval(self, memorize_state: Any, data: Variables) -> Any:
-        return super().eval(memorize_state, self._data(data))
+    def _eval(self, code: str, memorize_state: Any, data: Variables) -> Any:
+        try:
+            return super()._eval(code, memorize_state, self._data(data))
+        except patsy.PatsyError as error:
+            cause = error.__cause__ or error
+            raise patsy.PatsyError(f"in {self.name()}, {str(cause).rstrip('.')}") from cause
 
 
 def learn_design(
@@ -90,10 +140,11 @@ def learn_design(
 ) -> Design:
     """Let patsy code the terms; with `intercept`, as if a constant stood beside them."""
     terms = [patsy.Term([_NamedFactor(factor) for factor in term]) for term in formula.terms]
+    references = {e: _named_reference(e, variables, namespace) for e in formula.expressions}
     with np.errstate(all="ignore"):
         (info,) = patsy.design_matrix_builders(
             [[patsy.INTERCEPT] * intercept + terms],
-            lambda: iter([_for_patsy(variables)]),
+            lambda: iter([variables]),
             environment(namespace),
             NA_action=patsy.NAAction(NA_types=["None", "NaN"]),
         )
@@ -107,6 +158,7 @@ def learn_design(
         )
         for expression in expressions
     ]
+    factors = [_with_reference(factor, references[factor.expression]) for factor in factors]
     products, names = [], iter(info.column_names)
     for term, subterms in info.term_codings.items():
         for subterm in subterms:
@@ -119,6 +171,42 @@ def learn_design(
     return Design(factors, products)
 
 
+def _named_reference(expression: Expression, variables: Variables, namespace: Any) -> Any:
+    """Return the reference in C(x, Treatment(reference)), if there is one and it is valid."""
+    if not expression.variables:
+        evaluate_expression(expression, variables, namespace)
+        raise FormulaError(
+            f"The term {expression.name} is not a column: it has no value for each row of the "
+            "data. Put it into the frame."
+        )
+    if not expression.code.startswith("C("):
+        return None
+    box = evaluate_expression(expression, variables, namespace)
+    contrast = getattr(box, "contrast", None)
+    if not isinstance(contrast, patsy.Treatment) or contrast.reference is None:
+        return None
+    reference = contrast.reference
+    levels = list(pd.Series(box.data).dropna().unique() if box.levels is None else box.levels)
+    if reference in levels:
+        return reference
+    # patsy would take an integer that is no level for a position, and -1 for the last level.
+    numbers = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce")
+    is_position = isinstance(reference, int) and -len(levels) <= reference < len(levels)
+    if not is_position or numbers.min() <= reference <= numbers.max():
+        raise FormulaError(
+            f"In {expression.name}, the reference {reference!r} is not a level in the rows used. "
+            f"Name one of {some(sorted(levels, key=str), 8)}."
+        )
+    return reference
+
+
+def _with_reference(factor: Factor, reference: Any) -> Factor:
+    if reference is None or factor.levels is None:
+        return factor
+    place = factor.levels.index(reference) if reference in factor.levels else reference
+    return factor._replace(reference=place % len(factor.levels))
+
+
 def evaluate_expression(
     expression: Expression,
     variables: Variables,
@@ -127,15 +215,14 @@ def evaluate_expression(
 ) -> Any:
     """Evaluate with what stateful transforms learnt before, or else let them learn here."""
     factor, state = _NamedFactor(expression), dict[str, Any]()
-    data = _for_patsy({name: variables[name] for name in expression.variables})
     passes = factor.memorize_passes_needed(state, environment(namespace))
     with np.errstate(all="ignore"):
         for key, learnt in (memory or {}).items():
             vars(state["transforms"][key]).update(learnt)
         for which in range(0 if memory else passes):
-            factor.memorize_chunk(state, which, data)
+            factor.memorize_chunk(state, which, variables)
             factor.memorize_finish(state, which)
-        return factor.eval(state, data)
+        return factor.eval(state, variables)
 
 
 def evaluate_factor(factor: Factor, variables: Variables, namespace: Mapping[str, Any]) -> Array:
@@ -144,10 +231,12 @@ def evaluate_factor(factor: Factor, variables: Variables, namespace: Mapping[str
     if factor.levels is None:
         numbers = np.asarray(value, dtype=float)
         if numbers.ndim == 0:
-            raise ValueError(f"The term {factor.expression.name} is one number, not a column.")
+            raise FormulaError(f"The term {factor.expression.name} is one number, not a column.")
         return numbers.reshape(len(numbers), -1).T
     codes, labels = pd.factorize(pd.Series(_unboxed(value)))
     lookup = {level: code for code, level in enumerate(factor.levels)}
+    if labels.dtype.kind == "f":  # format 1 holds float32 levels with all their binary digits
+        labels = [v if v in lookup else float(np.float32(v)) for v in labels]
     return np.array([*(lookup.get(label, -1) for label in labels), -1])[codes]
 
 
@@ -155,36 +244,45 @@ def refuse_row_order(
     expression: Expression, variables: Variables, namespace: Mapping[str, Any]
 ) -> None:
     """Refuse code like x.shift() or x.cumsum(), whose result depends on the order of the rows."""
-    if expression.is_variable or not expression.variables:
+    if expression.codes_a_variable or not expression.variables:
         return
     own = {name: variables[name] for name in expression.variables}
     backwards = _on_rows(own, slice(None, None, -1))
     one, other = (_unboxed(evaluate_expression(expression, v, namespace)) for v in (own, backwards))
     if np.ndim(one) and not _agree(np.asarray(one), np.asarray(other)[::-1]):
         raise ValueError(
-            f"The term {expression.name} depends on the order of the rows. Write lag(x) for an "
-            "earlier period, or compute the column before the fit."
+            f"The term {expression.name} depends on the order of the rows. Write lag(x), lead(x) "
+            "or diff(x) for other periods, or compute the column before the fit."
         )
 
 
 def with_row_checks(
-    design: Design, values: list[Array], variables: Variables, namespace: Mapping[str, Any]
+    design: Design, variables: Variables, namespace: Mapping[str, Any], pooled: set[str]
 ) -> Design:
-    """Mark the factors that give a few rows other values when evaluated on those rows alone."""
-    factors = []
-    for factor, value in zip(design.factors, values, strict=True):
-        refuse_row_order(factor.expression, variables, namespace)
-        by_row = True
-        if not factor.expression.is_variable:
-            ranked = np.argsort(np.atleast_2d(value)[0], kind="stable")
-            for rows in (ranked[:_PROBE_ROWS], ranked[-_PROBE_ROWS:]):
-                try:
-                    alone = evaluate_factor(factor, _on_rows(variables, rows), namespace)
-                    by_row &= _agree(alone, value[..., rows])
-                except (patsy.PatsyError, ValueError):
-                    by_row = False
-        factors.append(factor._replace(by_row=by_row))
+    """Mark the factors that depend on other rows; the `pooled` variables are known to."""
+    factors = [
+        f._replace(
+            by_row=is_by_row(f, variables, namespace) and not pooled & {*f.expression.variables}
+        )
+        for f in design.factors
+    ]
     return design._replace(factors=factors)
+
+
+def is_by_row(factor: Factor, variables: Variables, namespace: Mapping[str, Any]) -> bool:
+    """Tell whether a few rows get the same values when they are evaluated alone."""
+    if factor.expression.codes_a_variable:
+        return True
+    value = evaluate_factor(factor, variables, namespace)
+    own = {name: variables[name] for name in factor.expression.variables}
+    ranked = np.argsort(np.atleast_2d(value)[0], kind="stable")
+    try:
+        return all(
+            _agree(evaluate_factor(factor, _on_rows(own, rows), namespace), value[..., rows])
+            for rows in (ranked[:_PROBE_ROWS], ranked[-_PROBE_ROWS:])
+        )
+    except (patsy.PatsyError, ValueError):
+        return False
 
 
 def require_by_row(factor: Factor, purpose: str) -> None:
@@ -209,11 +307,3 @@ def _agree(one: Array, other: Array) -> bool:
 def _unboxed(value: Any) -> Any:
     """Take the values out of what C() returns."""
     return value.data if hasattr(value, "contrast") else value
-
-
-def _for_patsy(variables: Variables) -> Variables:
-    """Hand over text as Categoricals, whose levels patsy need not search for row by row."""
-    return {
-        name: values.astype("category") if values.dtype == object else values
-        for name, values in variables.items()
-    }

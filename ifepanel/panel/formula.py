@@ -1,16 +1,30 @@
 """Reading a formula: its terms, the variables that they use, and its lags."""
 
 import ast
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import patsy
 
+from ifepanel.panel.misreadings import GUARDS, guarded, refuse_operators
+from ifepanel.panel.syntax import (
+    STATEFUL,
+    FormulaError,
+    called,
+    function_name,
+    names_in,
+    parse,
+    quoted,
+    shifts_beside,
+    variable_name,
+    variables_in,
+)
+
 EFFECT_TERMS = ("EntityEffects", "TimeEffects")
 _ALWAYS_KNOWN = {"np": np, "log": np.log, "exp": np.exp, "sqrt": np.sqrt}
+_ALWAYS_KNOWN |= {"_side_by_side": np.column_stack, **GUARDS}
 _MISSING_AWARE = ("fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num")
-_STATEFUL = ("center", "standardize", "scale", "bs", "cr", "cc", "te")
 
 
 class Expression(NamedTuple):
@@ -22,25 +36,45 @@ class Expression(NamedTuple):
 
     @property
     def required(self) -> tuple[str, ...]:
-        """The variables that may not be missing: all, unless the code itself deals with that."""
-        tree = _parse(self.code)
+        """The variables that may not be missing: all but those for which the code deals with it."""
+        tree = parse(self.code)
         calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
-        if any(_function_name(call) in _MISSING_AWARE for call in calls):
-            return ()
+        handled = {n for c in calls if function_name(c) in _MISSING_AWARE for n in names_in(c)}
         for call in calls:
             if ast.unparse(call.func) in ("np.where", "numpy.where"):
                 del call.args[1:]  # a missing value in the branch taken shows in the result
-        return _variables(tree, self.variables)
+        return variables_in(tree, set(self.variables) - handled)
 
     @property
     def needs_integers(self) -> bool:
         """Whether integers must stay integers. Elsewhere they become floats, lest they overflow."""
         exact = (ast.Subscript, ast.BitAnd, ast.BitOr, ast.BitXor, ast.Invert)
-        return any(isinstance(n, exact) or _called(n) == "C" for n in ast.walk(_parse(self.code)))
+        return any(isinstance(n, exact) or called(n) == "C" for n in ast.walk(parse(self.code)))
 
     @property
     def is_variable(self) -> bool:
-        return len(self.variables) == 1 and _variable_name(_parse(self.code)) is not None
+        return len(self.variables) == 1 and variable_name(parse(self.code)) is not None
+
+    @property
+    def codes_a_variable(self) -> bool:
+        """Whether this is x or C(x, ...), with nothing computed from x."""
+        tree: Any = parse(self.code)
+        inner = tree.args[0] if called(tree) == "C" and tree.args else tree
+        return len(self.variables) == 1 and variable_name(inner) is not None
+
+    @property
+    def computes(self) -> bool:
+        """Whether the code does arithmetic on its variables, or compares them."""
+        nodes = list(ast.walk(parse(self.code)))
+        on_codes = any(getattr(node, "attr", "") == "cat" for node in nodes)
+        return not on_codes and any(isinstance(node, ast.BinOp | ast.Compare) for node in nodes)
+
+    @property
+    def is_product(self) -> bool:
+        """Whether this is an interaction written out, as in I(treated * (year >= 2000))."""
+        tree: Any = parse(self.code)
+        inner = tree.args[0] if called(tree) == "I" and tree.args else tree
+        return isinstance(inner, ast.BinOp) and isinstance(inner.op, ast.Mult | ast.BitAnd)
 
 
 class Formula(NamedTuple):
@@ -48,7 +82,7 @@ class Formula(NamedTuple):
     terms: list[list[Expression]]
     constant: bool
     effects: tuple[bool, bool]
-    lags: dict[str, tuple[str, ...]]  # each lag() call, and the columns that it reads
+    lags: dict[str, tuple[str, ...]]  # each lag(), lead() or diff(), and the columns that it reads
 
     @property
     def expressions(self) -> list[Expression]:
@@ -59,55 +93,50 @@ def environment(namespace: Mapping[str, Any]) -> patsy.EvalEnvironment:
     return patsy.EvalEnvironment([dict(namespace), _ALWAYS_KNOWN, vars(patsy.builtins)])
 
 
-def describe(formula: str) -> patsy.ModelDesc:
-    if not isinstance(formula, str):
-        raise ValueError(f'The formula must be a string such as "y ~ x1 + x2", not {formula!r}.')
-    try:
-        description = patsy.ModelDesc.from_formula(formula)
-    except patsy.PatsyError as error:
-        hint = "\nFor fixed effects, add + EntityEffects or + TimeEffects." * ("|" in formula)
-        raise ValueError(f"Cannot read the formula: {error}{hint}") from None
+def read_formula(text: str, scope: Any) -> Formula:
+    """`scope` is an `outside.Scope`, which gains what the formula takes from its caller."""
+    description = patsy.ModelDesc.from_formula(text)
     if [len(term.factors) for term in description.lhs_termlist] != [1]:
-        raise ValueError(f'The formula {formula!r} needs one outcome, as in "y ~ x1 + x2".')
-    return description
-
-
-def names_used(description: patsy.ModelDesc) -> list[str]:
-    terms = description.lhs_termlist + description.rhs_termlist
-    trees = (_parse(factor.code) for term in terms for factor in term.factors)
-    names = (_variable_name(node) for tree in trees for node in ast.walk(tree))
-    return [name for name in dict.fromkeys(names) if name and name not in EFFECT_TERMS]
-
-
-def read_formula(description: patsy.ModelDesc, columns: Collection[Any]) -> Formula:
+        raise FormulaError(f'The formula {text!r} needs one outcome, as in "y ~ x1 + x2".')
     lags: dict[str, tuple[str, ...]] = {}
 
     class LagsToVariables(ast.NodeTransformer):
         def visit_Call(self, node: ast.Call) -> ast.AST:
-            if _called(node) != "lag":
+            if (shift := called(node)) not in shifts_beside(scope.namespace):
                 return self.generic_visit(node)
             text = ast.unparse(node)
             for inner in ast.walk(node):
-                if (name := _called(inner)) in (*_STATEFUL, "C"):
-                    raise ValueError(f"In {text}, put {name}() outside: {name}(lag(...)).")
-            lags[text] = _variables(node, columns)
-            return _parse(f"Q({text!r})")
+                if (name := called(inner)) in (*STATEFUL, "C"):
+                    raise FormulaError(f"In {text}, put {name}() outside: {name}({shift}(...)).")
+            lags[text] = variables_in(node, scope.columns)
+            return quoted(text)
 
     def expression(factor: patsy.EvalFactor) -> Expression:
-        tree = LagsToVariables().visit(_parse(factor.code))
-        return Expression(factor.name(), ast.unparse(tree), _variables(tree, [*columns, *lags]))
+        refuse_operators(tree := parse(factor.code), factor.code)
+        tree = guarded(LagsToVariables().visit(scope.bind(tree)))
+        variables = variables_in(tree, scope.columns.union(lags))
+        return Expression(factor.name(), ast.unparse(tree), variables)
 
+    factors = (
+        f for term in description.lhs_termlist + description.rhs_termlist for f in term.factors
+    )
+    read = {f: expression(f) for f in dict.fromkeys(factors) if f.code not in EFFECT_TERMS}
     terms, effects = [], set()
     for term in description.rhs_termlist:
         special = {factor.code for factor in term.factors} & set(EFFECT_TERMS)
         if special and len(term.factors) > 1:
-            raise ValueError(f"{term.name()}: additive effects cannot be interacted.")
+            raise FormulaError(
+                f"{term.name()}: additive effects cannot be interacted. Write C(group):C(year) for "
+                "effects by group and period."
+            )
         effects |= special
         if term.factors and not special:
-            terms.append([expression(factor) for factor in term.factors])
-    outcome = expression(description.lhs_termlist[0].factors[0])
+            terms.append([read[factor] for factor in term.factors])
+    outcome = read.get(description.lhs_termlist[0].factors[0])
+    if outcome is None:
+        raise FormulaError(f"In {text!r}, the effects belong after the ~.")
     if any(factor.code == outcome.code for term in terms for factor in term):
-        raise ValueError(
+        raise FormulaError(
             f"The outcome {outcome.name} is among the regressors. Did you mean its lag()?"
         )
     constant = patsy.INTERCEPT in description.rhs_termlist
@@ -121,61 +150,51 @@ def formula_for(outcome: str, regressors: Iterable[str], constant: bool) -> Form
     return Formula(first, [[factor] for factor in rest], constant, (False, False), {})
 
 
-def lag_length(call: str, namespace: Mapping[str, Any]) -> int:
-    """Return how many periods a lag() call reaches back, through nested calls too."""
+def outcome_lag(formula: Formula, namespace: Mapping[str, Any]) -> int:
+    """Return how many periods before the outcome's own the regressors read its columns."""
 
-    def reach(node: ast.AST) -> int:
-        own = 0
-        if isinstance(node, ast.Call) and _called(node) == "lag":
+    def reads(node: ast.AST, back: int) -> Iterator[tuple[str, int]]:
+        if (name := variable_name(node)) is not None:
+            yield from reads(parse(name), back) if name in formula.lags else [(name, back)]
+        elif isinstance(node, ast.Call) and called(node) in shifts_beside(namespace):
             given = [*node.args[1:], *(word.value for word in node.keywords if word.arg == "k")]
-            own = int(environment(namespace).eval(ast.unparse(given[0]))) if given else 1
-        return own + max(map(reach, ast.iter_child_nodes(node)), default=0)
+            k = int(environment(namespace).eval(ast.unparse(given[0]))) if given else 1
+            for step in {"lag": [k], "lead": [-k], "diff": [0, k]}[called(node) or ""]:
+                yield from (read for first in node.args[:1] for read in reads(first, back + step))
+        else:
+            for child in ast.iter_child_nodes(node):
+                yield from reads(child, back)
 
-    return reach(_parse(call))
+    def read_by(expression: Expression) -> list[tuple[str, int]]:
+        return [
+            (name, back)
+            for variable in expression.variables
+            for name, back in reads(quoted(variable), 0)
+            if name in formula.lags.get(variable, (variable,))
+        ]
+
+    own = dict(sorted(read_by(formula.outcome), reverse=True))
+    read = (pair for expression in formula.expressions for pair in read_by(expression))
+    return max([0, *(back - own[name] for name, back in read if name in own)])
+
+
+def shifted_expressions(call: str, columns: tuple[str, ...], namespace: Any) -> list[Expression]:
+    """Return what a lag() call computes before it shifts, such as log(x) in lag(log(x), 2)."""
+    shifts, found = shifts_beside(namespace), []
+    for node in ast.walk(parse(call)):
+        for inner in node.args[:1] if isinstance(node, ast.Call) and called(node) in shifts else ():
+            if not any(called(part) in shifts for part in ast.walk(inner)):
+                name, variables = ast.unparse(inner), variables_in(inner, columns)
+                found.append(Expression(name, ast.unparse(guarded(inner)), variables))
+    return found
 
 
 def treats_as_labels(expression: Expression) -> bool:
     """Tell whether text is expected here: inside C(), a comparison or a method call."""
-    for node in ast.walk(_parse(expression.code)):
+    for node in ast.walk(parse(expression.code)):
         on_variable = isinstance(node, ast.Attribute) and (
-            _variable_name(node.value) in expression.variables
+            variable_name(node.value) in expression.variables
         )
-        if on_variable or isinstance(node, ast.Compare) or _called(node) == "C":
+        if on_variable or isinstance(node, ast.Compare) or called(node) == "C":
             return True
     return False
-
-
-def _parse(code: str) -> ast.expr:
-    try:
-        tree = ast.parse(code.strip(), mode="eval").body
-    except SyntaxError:
-        raise ValueError(
-            f"Cannot read the formula term {code!r}. Write a name with spaces as Q('my name'), "
-            "and fixed effects as + EntityEffects or + TimeEffects."
-        ) from None
-    if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.BitOr | ast.BitXor):
-        raise ValueError(
-            f"The term {code!r} does not mean what it does in R. Write fixed effects as "
-            "+ EntityEffects or + TimeEffects, and powers as I(x**2)."
-        )
-    return tree
-
-
-def _called(node: ast.AST) -> str | None:
-    return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
-
-
-def _function_name(call: ast.Call) -> str | None:
-    return call.func.attr if isinstance(call.func, ast.Attribute) else _called(call)
-
-
-def _variable_name(node: ast.AST) -> str | None:
-    if isinstance(node, ast.Call) and _called(node) == "Q" and node.args:
-        return str(node.args[0].value) if isinstance(node.args[0], ast.Constant) else None
-    return node.id if isinstance(node, ast.Name) else None
-
-
-def _variables(tree: ast.AST, columns: Collection[Any]) -> tuple[str, ...]:
-    functions = {id(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
-    names = (_variable_name(node) for node in ast.walk(tree) if id(node) not in functions)
-    return tuple(name for name in dict.fromkeys(names) if name is not None and name in columns)

@@ -20,6 +20,8 @@ def caller_namespace(depth: int | patsy.EvalEnvironment | Mapping[str, Any]) -> 
     """Return the names visible `depth` frames above the function that calls this one."""
     if isinstance(depth, Mapping):
         return depth
+    if not isinstance(depth, int | patsy.EvalEnvironment):
+        raise ValueError(f"eval_env must be a number of frames or a dict, not {depth!r}.")
     if isinstance(depth, int) and depth < 0:
         return {}
     return patsy.EvalEnvironment.capture(depth, reference=2).namespace

@@ -13,6 +13,7 @@ from ifepanel.panel.design import require_by_row
 from ifepanel.panel.formula import treats_as_labels
 from ifepanel.panel.ids import Ids, column, match_ids
 from ifepanel.panel.panel import Panel, Specification
+from ifepanel.panel.probes import check_probes
 from ifepanel.panel.variables import read_variables, select
 
 
@@ -34,6 +35,7 @@ def code_new_rows(
 ) -> NewRows:
     """Code `frame` as the fit coded its data. Lags look in `frame` first, then in `history`."""
     spec, design, n = specification, specification.design, len(frame)
+    check_probes(spec.probes, namespace)
     ids = match_ids(frame, spec.axes)
     if spec.lags and pd.Index(ids.keys(len(spec.axes.calendar.labels))[ids.known]).has_duplicates:
         raise ValueError(
@@ -55,7 +57,7 @@ def code_new_rows(
         require_by_row(factor, "predict on new rows")
         for name in factor.expression.required:
             complete &= variables[name].notna().to_numpy()[first:]
-    x, new_levels = np.full((len(design.names), n), np.nan), []
+    x, new_levels = np.full((len(design.names), n), np.nan), list[str]()
     if complete.any():
         variables = select(variables, first + np.flatnonzero(complete))
         for factor in design.factors:
@@ -67,6 +69,9 @@ def code_new_rows(
         except patsy.PatsyError as error:
             raise ValueError(f"Cannot evaluate the formula on the new rows: {error}") from error
         x[:, complete] = design.matrix(values, int(complete.sum()))
+        if (unseen := design.in_empty_cells(values, int(complete.sum()))).any():
+            x[:, np.flatnonzero(complete)[unseen]] = np.nan
+            new_levels += dict.fromkeys(p.term for p in design.products if p.empty)
         for factor, value in zip(design.factors, values, strict=True):
             if factor.levels is not None and value.min() < 0:
                 new_levels.append(factor.expression.name)

@@ -12,6 +12,7 @@ import pandas as pd
 from ifepanel._typing import Array
 from ifepanel.panel.design import Design
 from ifepanel.panel.ids import Axes, Ids
+from ifepanel.panel.probes import Probe, check_probes
 from ifepanel.panel.pruning import REASON_TEXT, Reason, connected_parts
 from ifepanel.panel.slopes import Slopes, known_columns
 from ifepanel.panel.treatment import StudyRows, Treatment
@@ -38,6 +39,27 @@ class Specification(NamedTuple):
     entity_slopes: Slopes | None = None
     time_slopes: Slopes | None = None
     treatment: Treatment | None = None
+    fractional: bool = False  # the outcome of a logit or probit is a share
+    cautions: tuple[str, ...] = ()  # about labels that look like a slip
+    probes: tuple[Probe, ...] = ()
+
+    @property
+    def repeats_rows(self) -> bool:
+        """Whether the weights count identical rows."""
+        return "freq_weights" in self.extras
+
+    @property
+    def id_dummies(self) -> dict[str, str]:
+        """The terms such as C(year), and the additive effects that they spell out."""
+        terms = set(self.design.terms)
+        ids = (self.axes.entity_name, "EntityEffects"), (self.axes.time_name, "TimeEffects")
+        alone = (f for f in self.design.factors if f.levels and f.expression.name in terms)
+        return {
+            factor.expression.name: effects
+            for factor in alone
+            for name, effects in ids
+            if factor.expression.codes_a_variable and factor.expression.variables == (name,)
+        }
 
     @property
     def known(self) -> tuple[Array, Array]:
@@ -140,6 +162,23 @@ class Panel:
             weights=None if self.weights is None else self.weights[kept],
         )
 
+    def with_held_out_rows(self) -> Panel:
+        if self.study is None:
+            return self
+        reasons, study = self.reasons.copy(), self.study
+        reasons[study.rows] = Reason.USED
+        by_row = {name: getattr(study, name) for name in ("y", "x", "offset", "weights")}
+        return replace(self, reasons=reasons, study=None, **by_row)
+
+    def without_columns(self, redundant: Array, empty: Array) -> Panel:
+        spec = self.specification
+        return replace(
+            self,
+            specification=spec._replace(design=spec.design.without(redundant, empty)),
+            x=self.x[~redundant],
+            study=self.study and self.study._replace(x=self.study.x[~redundant]),
+        )
+
     def dropped(self) -> pd.DataFrame:
         rows = np.flatnonzero(self.reasons > 0)
         reason = pd.Categorical.from_codes(self.reasons[rows] - 1, list(REASON_TEXT.values()))
@@ -148,6 +187,7 @@ class Panel:
     def cell_variables(self, namespace: dict[str, Any]) -> Variables:
         """Return the regressors' variables in the order of the cells."""
         spec = self.specification
+        check_probes(spec.probes, namespace)
         variables = read_variables(
             self.frame, spec.variables, spec.lags, namespace, self.ids, spec.axes.calendar
         )

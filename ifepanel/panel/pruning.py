@@ -77,8 +77,9 @@ def _exact_fits(
     additive = bool(known.size) and bool((known[:, 0] == 1).all())
     constant = separated = none
     if additive and outcome != "real":
-        positive = np.bincount(codes, y > 0)
-        constant = ((positive == 0) | ((positive == counts) & (outcome == "binary")))[codes]
+        constant = (np.bincount(codes, y > 0) == 0)[codes]
+        if outcome != "nonnegative":
+            constant |= (np.bincount(codes, y < 1) == 0)[codes]
     if known.shape[1] == additive:
         return [(counts <= rank + additive)[codes], constant, separated]
     own = OwnFits(codes, other, np.nan_to_num(known))
@@ -86,6 +87,8 @@ def _exact_fits(
     short = (leverage > _EXACT) | (counts <= rank + np.rint(np.bincount(codes, leverage)))[codes]
     if outcome != "real":
         separated = own.separated(y > 0, outcome == "binary")
+    if outcome == "share":
+        separated |= own.separated(y < 1, False)
     return [short, constant, separated]
 
 

@@ -1,13 +1,21 @@
 """The two ways to ask for a model: a formula on a frame, or an outcome and regressors."""
 
-from collections.abc import Mapping
+import ast
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
+import patsy
 
-from ifepanel.panel.columns import align_rows, aligned
-from ifepanel.panel.formula import Formula, describe, formula_for, names_used, read_formula
+from ifepanel.panel.columns import align_rows, plain
+from ifepanel.panel.dtypes import as_pandas
+from ifepanel.panel.formula import Formula, formula_for, read_formula
+from ifepanel.panel.ids import column
+from ifepanel.panel.misreadings import refuse_arithmetic
+from ifepanel.panel.notation import translate
+from ifepanel.panel.outside import Scope
+from ifepanel.panel.syntax import FormulaError, called, parse, variables_in
 
 
 class Request(NamedTuple):
@@ -20,20 +28,48 @@ class Request(NamedTuple):
 
 
 def request_from_formula(text: str, data: Any, caller: Mapping[str, Any]) -> Request:
-    frame, description, namespace = _snapshot(data), describe(text), {}
-    for name in names_used(description):
-        if name in frame.columns or name in frame.index.names or name not in caller:
-            continue
-        value = caller[name]
-        if isinstance(value, pd.Series | np.ndarray) and value.shape == (len(frame),):
-            frame[name] = aligned(frame, value, name).copy().array
-        elif name != "lag":
-            namespace[name] = value
-    formula = read_formula(description, [*frame.columns, *frame.index.names])
-    return Request(text, formula, frame, namespace)
+    if not isinstance(text, str):
+        raise ValueError(
+            f'The formula must be a string such as "y ~ x1 + x2", not {type(text).__name__}.'
+        )
+    scope = Scope(frame := _snapshot(data), caller)
+
+    def is_quantity(code: str) -> bool:
+        tree = parse(code)
+        if any(isinstance(node, ast.Compare) or called(node) == "C" for node in ast.walk(tree)):
+            return False
+        used = [plain(column(frame, name)) for name in variables_in(tree, scope.columns)]
+        return all(v.dtype.kind == "f" and not v.dropna().isin((0, 1)).all() for v in used)
+
+    try:
+        refuse_arithmetic(text, is_quantity)
+        return Request(text, read_formula(text, scope), frame, scope.namespace)
+    except patsy.PatsyError as error:
+        hint = "\nFor fixed effects, add + EntityEffects or + TimeEffects." * ("|" in text)
+        hint += " Instruments are not supported." * (text.count("~") > 1 and "|" in text)
+        raise FormulaError(f"Cannot read the formula: {error}{hint}") from None
+
+
+@contextmanager
+def translating(
+    text: str, data: Any, ids: tuple[Any, Any], caller: Mapping[str, Any]
+) -> Iterator[None]:
+    """Answer a formula that fails in another notation with the same formula in ours."""
+    try:
+        yield
+    except FormulaError as error:
+        frame = as_pandas(data)
+        ids = tuple(frame.index.names) if ids[0] is None and frame.index.nlevels == 2 else ids
+        if ours := translate(text, [*frame.columns, *frame.index.names], ids, caller):
+            raise FormulaError(
+                "The formula is in the notation of Stata, R or fixest, or has a name that needs "
+                f'quoting. Here it is written "{ours}".'
+            ) from error
+        raise
 
 
 def request_from_arrays(endog: Any, exog: Any, constant: bool, ids: tuple[Any, Any]) -> Request:
+    endog, exog = as_pandas(endog), as_pandas(exog)
     if isinstance(endog, pd.DataFrame) and endog.shape[1] == 1:
         endog = endog.iloc[:, 0]
     if not isinstance(endog, pd.Series) or not isinstance(exog, pd.Series | pd.DataFrame | None):
@@ -46,17 +82,21 @@ def request_from_arrays(endog: Any, exog: Any, constant: bool, ids: tuple[Any, A
     outcome = "y" if endog.name is None else str(endog.name)
     if outcome in frame.columns or not frame.columns.is_unique:
         raise ValueError(f"The outcome {outcome!r} and the columns of exog need distinct names.")
-    ones = [name for name in frame.columns if frame[name].dropna().eq(1).all()][:1]
-    regressors = [name for name in frame.columns if name not in (*ones, *ids)]
+    id_columns = [
+        n for given in ids for n in (given if isinstance(given, list | tuple) else [given])
+    ]
+    others = [name for name in frame.columns if name not in map(str, id_columns)]
+    ones = [name for name in others if set(column(frame, name).dropna().unique()) == {1}][:1]
+    regressors = [name for name in others if name not in ones]
     frame[outcome] = endog.copy().array
     return Request(None, formula_for(outcome, regressors, constant or bool(ones)), frame, {})
 
 
 def _snapshot(data: Any) -> pd.DataFrame:
-    if not isinstance(data, pd.DataFrame):
+    if not isinstance(data := as_pandas(data), pd.DataFrame):
+        way = "data.to_pandas()" if hasattr(data, "to_pandas") else "pd.DataFrame(data)"
         raise ValueError(
-            f"data must be a pandas DataFrame, not {type(data).__name__}. Convert it first, "
-            "for instance with pd.DataFrame(data) or data.to_pandas()."
+            f"data must be a pandas DataFrame, not {type(data).__name__}. Convert it with {way}."
         )
     if len(data) == 0:
         raise ValueError("The data frame is empty. Check how it was read or filtered.")

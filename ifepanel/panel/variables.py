@@ -1,5 +1,6 @@
 """The values of a formula's variables on a frame, lags included."""
 
+import ast
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -10,10 +11,18 @@ from ifepanel._errors import check_number, suggestion
 from ifepanel._typing import Array
 from ifepanel.panel.calendar import Calendar
 from ifepanel.panel.columns import as_levels, plain
-from ifepanel.panel.formula import environment
+from ifepanel.panel.formula import EFFECT_TERMS, environment
 from ifepanel.panel.ids import Ids, column
+from ifepanel.panel.misreadings import guarded
+from ifepanel.panel.syntax import FormulaError, called, parse, shifts_beside
 
 Variables = dict[str, pd.Series]
+_NOT_TERMS = {
+    "offset": "Pass an offset beside the formula, as offset=.",
+    "Intercept": "The constant is there unless you write - 1.",
+    **dict.fromkeys(("sw", "sw0", "csw", "csw0"), "Fit each formula in a loop."),
+    "sunab": "For effects by cohort and period, write C(cohort):C(year) beside the two effects.",
+}
 
 
 def read_variables(
@@ -26,37 +35,53 @@ def read_variables(
 ) -> Variables:
     """Return each named column, index level or lag() call, for every row of the frame."""
 
-    def lag(values: Any, k: int = 1) -> pd.Series:
-        check_number("The k of lag(x, k)", k, 1, integer=True)
-        calendar.require_order("lag()")
-        source = _rows_before(ids, calendar, k)
+    def shifted(values: Any, k: int, function: str) -> pd.Series:
+        check_number(f"The k of {function}(x, k)", k, 1, integer=True)
+        calendar.require_order(f"{function}()")
+        if np.shape(values) != (len(frame),):
+            raise ValueError(f"{function}() takes one column.")
+        source = _rows_before(ids, calendar, -k if function == "lead" else k)
         return pd.Series(values).take(source).reset_index(drop=True).where(source >= 0)
 
+    def diff(values: Any, k: int = 1) -> pd.Series:
+        values = plain(pd.Series(values))
+        values = values.astype(float) if values.dtype == bool else values
+        return values - shifted(values, k, "diff")
+
+    functions = {
+        "_lag": lambda values, k=1: shifted(values, k, "lag"),
+        "_lead": lambda values, k=1: shifted(values, k, "lead"),
+        "_diff": diff,
+    }
     variables = {}
     for name in names:
         if name not in lags:
             variables[name] = column(frame, name)
             continue
         inputs = {inner: plain(column(frame, inner)) for inner in lags[name]}
+        tree: Any = guarded(parse(name))
+        for node in ast.walk(tree):
+            if called(node) in shifts_beside(namespace):  # a column may be called diff too
+                node.func.id = f"_{node.func.id}"  # type: ignore[attr-defined]
         try:
             with np.errstate(all="ignore"):
                 variables[name] = environment(namespace).eval(
-                    name, inner_namespace={**inputs, "lag": lag}
+                    ast.unparse(tree), inner_namespace=inputs | functions
                 )
         except NameError as error:
             raise unknown_name(error, name, frame.columns) from None
-        except TypeError as error:
-            raise ValueError(
-                f"Cannot evaluate {name}: {error}. Write lag(x) or lag(x, 2)."
-            ) from None
+        except Exception as error:
+            how = f" Write {name[: name.index('(')]}(x, k), with k a number of periods."
+            cause = str(error).rstrip(".") + "." + how * isinstance(error, TypeError)
+            raise FormulaError(f"Cannot evaluate {name}: {cause}") from error
     return variables
 
 
 def unknown_name(error: NameError, term: str, columns: Iterable[Any]) -> ValueError:
     name = error.name or term
-    return ValueError(
-        f"{term} uses {name!r}, which is neither a column nor defined where the formula "
-        f"is used. {suggestion(name, columns)}"
+    return FormulaError(
+        f"{term} uses {name!r}, which is neither a column nor defined where the formula is used. "
+        + _NOT_TERMS.get(name, suggestion(name, [*columns, *EFFECT_TERMS]))
     )
 
 

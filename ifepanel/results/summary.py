@@ -9,10 +9,12 @@ from scipy import stats
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
+from ifepanel._errors import some
 from ifepanel._typing import Array
 from ifepanel.analysis.fit import Fit
 from ifepanel.results.render import Document, Table, number
 
+_LISTED = 12  # columns; the results' `omitted` has them all
 _RANK_METHODS = {
     "parallel": "parallel analysis",
     "ic": "information criterion",
@@ -152,6 +154,10 @@ def _notes(fit: Fit) -> list[str]:
     notes = fit.sample.family.remarks(record)
     if spec.success is not None:
         notes.append(f"The model is for the chance that {spec.outcome} is {spec.success!r}.")
+    if spec.fractional:
+        notes.append(f"{spec.outcome} is a share, so the fit is a quasi-likelihood for its mean.")
+    if spec.design.omitted:
+        notes.append(f"Left out as redundant: {some(spec.design.omitted, _LISTED)}.")
     if record.covariance_choice.kind != "nonrobust":
         notes.append(record.covariance_choice.description)
     if spec.extras:

@@ -31,6 +31,7 @@ class Problem:
     ridge: float = 0.0
     period_series: Array | None = None
     entity_traits: Array | None = None
+    repeat_weight: float | None = None  # if weights count identical rows, the weight of one
 
     @property
     def has_level(self) -> bool:
