@@ -1,5 +1,7 @@
 """Information, corrections and the profile likelihood, against dense brute force."""
 
+from itertools import combinations
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -18,10 +20,24 @@ from statsmodels.base.model import LikelihoodModel
 
 from ifepanel import IFELogit, simulate
 from ifepanel.inference import bias
+from ifepanel.inference.correction import linearise
 from ifepanel.inference.effect_variances import Deflated, without_factor_noise
+from ifepanel.inference.projection import Projection
 
 EFFECTS = [{}, {"entity_effects": True}, {"entity_effects": True, "time_effects": True}]
 PLAIN = {"n_factors": 1, "ridge": 0, "n_starts": 1}
+
+
+def exact_inverse(fit, design, curvature, score):
+    """Invert the whole Hessian, in which each cell's score couples its loading and its factor."""
+    by_entity, by_period, f, _ = dense_pieces(fit)
+    hessian, k, n = design.T @ (design * curvature[:, None]), len(fit.params), by_entity.shape[1]
+    loadings = slice(k, k + n)
+    factors = slice(k + n * f.shape[1], k + n * f.shape[1] + by_period.shape[1])
+    coupling = by_entity.T @ (by_period * score[:, None])
+    hessian[loadings, factors] += coupling
+    hessian[factors, loadings] += coupling.T
+    return np.linalg.pinv(hessian, 1e-7, hermitian=True)
 
 
 def mild_logit():
@@ -47,6 +63,7 @@ def test_covariances_equal_a_dense_inverse(effects):
     design = np.hstack([model.exog, effects_jacobian(fit)])
     inverse = np.linalg.pinv(design.T @ (design * (p * (1 - p))[:, None]), 1e-11, hermitian=True)
     assert_allclose(fit.cov_params(), inverse[:2, :2], rtol=1e-4)
+    inverse = exact_inverse(fit, design, p * (1 - p), p - model.endog)
     influence = design @ inverse[:, :2] * (model.endog - p)[:, None]
     assert_allclose(
         model.fit(cov_type="HC0", **PLAIN).cov_params(), influence.T @ influence, rtol=1e-4
@@ -127,21 +144,69 @@ def test_equal_weights_change_nothing(name):
     assert_same_fit(weighted, build(name, data).fit(cov_type="HC0"), rtol=1e-5)
 
 
+@pytest.mark.parametrize("folds", [2, 3])
 @pytest.mark.parametrize(("effects", "splits"), [({}, 2), ({"entity_effects": True}, 1)])
-def test_the_jackknife_is_the_papers_on_a_balanced_panel(effects, splits):
-    data, rank = data_for("IFELinear", 30, 20), int(splits == 2)
-    options = {"n_factors": rank, "ridge": 0, "bias_correction": None}
+def test_the_jackknife_follows_its_formula_on_a_balanced_panel(effects, splits, folds):
+    data, rank = data_for("IFELinear", 6, 24, strength=3.0), int(splits == 2)
+    options = {"n_factors": rank, "ridge": 0, "bias_correction": None, "n_starts": 1}
     fit = build("IFELinear", data, **effects).fit(**options)
     entity, time = (data.index.get_level_values(k) for k in (0, 1))
-    early = entity.isin(fit._fit.record.coverage.entities[:15])
-    masks = [time < 10, time >= 10, early, ~early][: 2 * splits]
-    halves = [build("IFELinear", data[m], **effects).fit(**options).params for m in masks]
-    jackknifed = fit.jackknife()
-    assert_allclose(jackknifed.params, (1 + splits) * fit.params - sum(halves) / 2, rtol=1e-5)
-    assert_allclose(jackknifed.mle_retvals["halves"][["x1", "x2"]], halves, rtol=1e-5)
+
+    def without(left_out):
+        return build("IFELinear", data[~left_out], **effects).fit(**options).params
+
+    jackknifed = fit.jackknife(folds=folds)
+    found = jackknifed.mle_retvals["halves"][["x1", "x2"]].to_numpy()
+    parts = [without(time // (24 // folds) == k) for k in range(folds)]
+    if splits == 2:
+        # Any blocks of entities will do: find among all of them those that were used.
+        blocks = list(combinations(range(6), 6 // folds))
+        fits = np.array([without(entity.isin(block)) for block in blocks])
+        used = [np.abs(fits - row).sum(axis=1).argmin() for row in found[folds:]]
+        assert sorted(np.ravel([blocks[k] for k in used])) == list(range(6))
+        parts += list(fits[used])
+    assert_allclose(np.sort(found, axis=0), np.sort(parts, axis=0), rtol=1e-5)
+    expected = fit.params - (folds - 1) * splits * (np.mean(parts, axis=0) - fit.params)
+    assert_allclose(jackknifed.params, expected, rtol=1e-4)
     assert_allclose(jackknifed.bse, fit.bse)
-    direct = fit.model.fit(**{**options, "bias_correction": "jackknife"})
-    assert_allclose(direct.params, jackknifed.params)
+
+
+def test_the_jackknife_can_be_asked_for_in_the_fit():
+    model = build("IFELinear", data_for("IFELinear", 30, 20))
+    fit = model.fit(n_factors=1)
+    assert_allclose(
+        model.fit(n_factors=1, bias_correction="jackknife").params, fit.jackknife().params
+    )
+    assert "folds=4" in fit.jackknife(folds=4).summary(robust=False).as_text()
+    for folds, message in ((1, "folds must be"), (2.5, "folds must be"), (25, "fewer folds")):
+        with pytest.raises(ValueError, match=message):
+            fit.jackknife(folds=folds)
+
+
+def test_the_jackknifes_blocks_ignore_the_outcome():
+    data, sizes = data_for("IFELinear", 41, 20, missing=0.3), []
+    for y in (data["y"], data["y"].to_numpy()[::-1], data["y"] > 2):
+        fit = build("IFELinear", data.assign(y=y), time_effects=True).fit(n_factors=0)
+        sizes.append(list(fit.jackknife(folds=5).mle_retvals["halves"]["n_cells"]))
+    assert sizes[0] == sizes[1] == sizes[2]
+
+
+def test_the_jackknife_is_sound_when_most_entities_have_no_event():
+    data = data_for("IFELogit", 4000, 4, n_factors=0, constant=-4.0)
+    fit = build("IFELogit", data, time_effects=True).fit(n_factors=0)
+    assert (np.abs(fit.jackknife().params - fit.params) < 0.4 * fit.bse).all()
+
+
+@pytest.mark.parametrize("name", ["IFEProbit", "IFEMixedLogit", "IFEPoisson"])
+def test_a_sandwichs_bread_is_the_profile_likelihoods_curvature(name):
+    model = build(name, data_for(name, 60, 50, strength=0.8))
+    fit = model.fit(n_factors=1, n_starts=1)._fit
+    exact = Projection(fit.problem, fit.record.optimum).made_exact()
+    at, jacobian = fit.report(fit.loss.natural(fit.record.optimum.theta))
+    bread = jacobian @ linearise(exact).inverse @ jacobian.T
+    assert_allclose(
+        np.linalg.inv(bread), -central_difference(model.score, at, 1e-4), rtol=5e-3, atol=0.05
+    )
 
 
 def test_the_jackknife_removes_bias_from_an_odd_staggered_panel():
@@ -218,7 +283,12 @@ def test_partial_effects_equal_the_dense_delta_method():
     effects = fit.get_margeff()
     assert_allclose(effects.margeff, w.mean() * fit.params, rtol=1e-5)
     assert_allclose(effects.margeff_cov, gradient @ inverse @ gradient.T, rtol=1e-3)
-    influence = design @ inverse @ gradient.T * (model.endog - p)[:, None]
+    influence = (
+        design
+        @ exact_inverse(fit, design, w, p - model.endog)
+        @ gradient.T
+        * (model.endog - p)[:, None]
+    )
     robust = model.fit(bias_correction=None, cov_type="HC0", **PLAIN).get_margeff()
     assert_allclose(robust.margeff_cov, influence.T @ influence, rtol=1e-3)
 

@@ -1,17 +1,12 @@
-"""The rank rules, and the test for a factor that the regressors have taken up."""
+"""The rank rules."""
 
 import numpy as np
 import pytest
-import statsmodels.api as sm
 from helpers import assert_recovers, build, data_for
 from numpy.testing import assert_allclose
-from scipy import signal
-from statsmodels.tools.sm_exceptions import EstimationWarning
+from scipy import signal, special
 
 from ifepanel import GeneralLoss, IFELogit, simulate
-from ifepanel.estimation.omission import find_omission
-from ifepanel.solvers.newton import minimise
-from ifepanel.solvers.quadratic import Quadratic
 
 BOTH = {"entity_effects": True, "time_effects": True}
 
@@ -96,53 +91,47 @@ def test_entities_with_few_events_do_not_hide_a_factor(seed):
     assert IFELogit.from_formula(truth.formula, data, **BOTH).fit().n_factors == 2
 
 
-def confounded(n, t, family="linear", **changes):
-    """Regressors that follow additive effects so closely that pooled slopes take them up."""
-    options = {"coefficients": (0.5, 0.5, 0.5), "x_sd": 1.0, "additive": 0.25, "confounding": 4}
-    return simulate.panel(n, t, family=family, n_factors=0, **options | changes)
+@pytest.mark.parametrize("seed", range(3))
+def test_fitted_effects_do_not_make_noise_a_factor_on_a_short_panel(seed):
+    data = data_for("IFELinear", 1500, 14, n_factors=2, seed=seed)
+    fit = build("IFELinear", data, **BOTH).fit(n_starts=1)
+    assert fit.n_factors == 2 and "statistic" in fit.rank_selection
 
 
-def test_a_factor_behind_the_regressors_is_found():
-    data, truth = confounded(200, 150)
-    model = build("IFELinear", data, truth.formula)
-    pooled, fit = model.fit(n_factors=0), model.fit()
-    noise_edge = pooled.resid_response.std() * (np.sqrt(200) + np.sqrt(150))
-    assert np.linalg.norm(pooled.resid_response.unstack(), 2) < 1.03 * noise_edge
-    assert ((pooled.params - truth.params) / pooled.bse > 10).all()
-    assert fit.n_factors > 0
-    assert ((fit.params - truth.params).abs() < 3.5 * fit.bse).all()
+def test_a_rank_that_runs_away_is_cut_back_to_what_predicts():
+    data, fits = data_for("IFELinear", 600, 18, n_factors=0), []
+    for rng in map(np.random.default_rng, range(5)):
+        spikes = rng.random((600, 18)) < rng.beta(0.3, 2, (600, 1))
+        data["y"] = (rng.lognormal(size=(600, 18)) * spikes).ravel()
+        fits.append(build("IFELinear", data, **BOTH).fit(n_starts=1))
+    assert max(fit.n_factors for fit in fits) <= 1
+    assert any("cross-validation" in fit.summary(robust=False).as_text() for fit in fits)
 
 
-@pytest.mark.parametrize("n_factors", ["auto", 1])
-def test_a_factor_too_weak_to_fit_is_reported_if_it_biases_the_slopes(n_factors):
-    data, truth = confounded(150, 80, "logit", additive=0.5, confounding=2)
-    with pytest.warns(EstimationWarning, match="seems to follow an omitted effect or factor"):
-        IFELogit.from_formula(truth.formula, data).fit(n_factors=n_factors)
-    fit = IFELogit.from_formula(truth.formula, data, **BOTH).fit()
-    assert_recovers(fit, truth)
-    assert not any("omitted" in text for text in fit.warnings)
+@pytest.mark.parametrize("name", ["IFELogit", "IFEPoisson", "IFELinear", "IFEQuantReg"])
+@pytest.mark.parametrize("rank", [0, 2])
+def test_cross_validation_finds_the_rank(name, rank):
+    data = data_for(name, 90, 70, n_factors=rank, missing=0.1)
+    fit = build(name, data).fit(rank_method="cv", n_starts=1)
+    table = fit.rank_selection
+    assert fit.n_factors == rank == table.index[table["chosen"]][0]
+    assert len(fit.plot_rank().axes[0].lines) > 1
 
 
-def test_the_omission_test_is_least_squares_with_the_common_part_added():
-    data, _ = confounded(120, 90, coefficients=(0.5,), additive=1.0, confounding=2)
-    model = build("IFELinear", data, "y ~ x1")
-    problem = model._sample.problem
-    found = find_omission(Quadratic(problem, minimise(problem, problem.origin()).point))
-    x, y = problem.cells.x[0], problem.cells.y
-    left, values, right = np.linalg.svd((x - x.mean()).reshape(120, 90))
-    common = (left[:, :2] * values[:2] @ right[:2]).ravel()
-    short = sm.OLS(y, sm.add_constant(x)).fit()
-    long = sm.OLS(y, sm.add_constant(np.column_stack([x, common]))).fit()
-    pull = (short.resid * sm.OLS(common, sm.add_constant(x)).fit().resid).reshape(120, 90)
-    variance = max(np.sum(pull**2), np.sum(pull.sum(axis=1) ** 2))
-    assert_allclose(found.shift, long.params[1] - short.params[1], rtol=1e-3)
-    assert_allclose(found.z, abs(pull.sum()) / np.sqrt(variance), rtol=1e-3)
+@pytest.mark.parametrize("seed", range(3))
+def test_cross_validation_takes_no_serial_correlation_for_a_factor(seed):
+    data = data_for("IFELinear", 100, 60, error_ar=0.8, seed=seed)
+    assert build("IFELinear", data).fit(rank_method="cv", n_starts=1).n_factors == 1
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_serial_correlation_is_no_omitted_factor(seed):
-    data = data_for("IFELinear", 100, 60, error_ar=0.7, x_ar=0.95, x_sd=0.3, seed=seed)
-    assert not any("omitted" in text for text in build("IFELinear", data).fit().warnings)
+def test_the_cross_validated_ridge_predicts_new_outcomes_better():
+    data, truth = simulate.panel(60, 40, n_factors=2, x_sd=1.0, constant=-1.5)
+    chance = special.expit(data[truth.params.index] @ truth.params + truth.effects)
+    model = IFELogit.from_formula(truth.formula, data)
+    usual, chosen = (model.fit(n_factors=2, ridge=ridge, n_starts=1) for ridge in ("auto", "cv"))
+    assert chosen.ridge > usual.ridge
+    errors = [np.mean((fit.fittedvalues - chance) ** 2) for fit in (usual, chosen)]
+    assert errors[1] < 0.85 * errors[0]
 
 
 @pytest.mark.parametrize("seed", [3, *range(8, 15)])

@@ -109,7 +109,7 @@ def test_labelled_effects_add_up_and_survive_saving(options):
     fit.save(file := io.BytesIO(), remove_data=True)
     loaded = ifepanel.load(file)
     np.testing.assert_allclose(loaded.predict(data[["x1", "x2"]]), fit.fittedvalues)
-    assert loaded.summary().as_text() == fit.summary().as_text()
+    assert loaded.summary().as_text() == fit.summary(robust=False).as_text()
 
 
 def test_trends_extend_to_new_periods():

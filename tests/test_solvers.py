@@ -153,7 +153,7 @@ def test_products_in_strips_equal_whole_ones(width, transposed):
     assert np.abs(layout.times(matrix, columns) - matrix @ columns).max() < 1e-10
 
 
-def test_the_best_start_wins_and_disagreement_is_reported():
+def test_the_best_start_wins_and_a_distant_rival_is_no_doubt():
     # With one factor too few, either of two equally strong factors makes an optimum.
     rng, (n, t) = np.random.default_rng(4), (40, 40)
     data = data_for("IFELinear", n, t, n_factors=0)
@@ -166,7 +166,7 @@ def test_the_best_start_wins_and_disagreement_is_reported():
     assert len(starts) == 8
     assert starts["objective"].max() > 1.5 * starts["objective"].min()
     assert many.mle_retvals["fopt"] == pytest.approx(starts["objective"].min())
-    assert "starts disagree" in many.summary().as_text()
+    assert not any("starts disagree" in text for text in many.warnings)
 
 
 @pytest.mark.parametrize("name", MODELS)

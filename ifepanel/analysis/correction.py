@@ -4,12 +4,18 @@ from ifepanel._typing import Array
 from ifepanel.analysis import diagnostics
 from ifepanel.analysis.fit import Fit
 from ifepanel.analysis.record import Note
+from ifepanel.analysis.shuffle import entity_shuffle
 from ifepanel.inference.correction import refit_effects
-from ifepanel.inference.jackknife import Half, jackknife
+from ifepanel.inference.jackknife import Subpanel, jackknife
 
 
-def jackknifed(fit: Fit, n_jobs: int | None) -> Fit:
-    options = {**fit.record.options, "bias_correction": "jackknife"}
+def jackknifed(fit: Fit, folds: int, n_jobs: int | None) -> Fit:
+    if fit.record.controls is not None:
+        raise ValueError(
+            "The robust estimator has the analytical correction only. Call this on the fit that "
+            "robust() came from."
+        )
+    options = {**fit.record.options, "bias_correction": "jackknife", "folds": folds}
     return corrected(fit.changed(options=options | ({} if n_jobs is None else {"n_jobs": n_jobs})))
 
 
@@ -17,10 +23,9 @@ def corrected(fit: Fit, response: Array | None = None) -> Fit:
     """Apply the correction that the options name, and fit the effects to its result."""
     sample, problem, record, notes = fit.sample, fit.problem, fit.record, list[Note]()
     if record.correction == "jackknife":
-        theta, halves = jackknife(
-            problem, record.optimum, record.estimates["uncorrected"], fit.options
-        )
-        table = {field: [getattr(half, field) for half in halves] for field in Half._fields}
+        start, shuffle = record.estimates["uncorrected"], entity_shuffle(sample, fit.options.seed)
+        theta, halves = jackknife(problem, record.optimum, start, fit.options, shuffle)
+        table = {field: [getattr(half, field) for half in halves] for field in Subpanel._fields}
         fit = fit.changed(estimates={**record.estimates, "jackknife": theta}, halves=table)
         notes += diagnostics.about_halves(halves, sample.spec.axes.calendar)
     effects = refit_effects(problem, record.optimum, fit.natural(), response)

@@ -1,5 +1,6 @@
 """From `cov_type` and `cov_kwds` to a rule on the cells."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -23,16 +24,37 @@ _KEYWORDS = {
 
 
 def choose_covariance(
-    sample: Sample, kind: str | None, keywords: dict[str, Any] | None
+    sample: Sample, kind: str | None, keywords: dict[str, Any] | None, use_t: bool | None = None
 ) -> CovarianceChoice:
+    check_choice(
+        "use_t", bool(use_t) if isinstance(use_t, np.bool_) else use_t, (None, True, False)
+    )
+    choice = _of_kind(sample, _default_kind(sample) if kind is None else kind, keywords)
+    use_t = choice.kind == "cluster" if use_t is None else bool(use_t)
+    return choice._replace(named=kind is not None, use_t=use_t)
+
+
+def robust_choice(sample: Sample, choice: CovarianceChoice) -> CovarianceChoice:
+    """Cluster by entity, unless the fit named another sandwich."""
+    if choice.kind != "nonrobust" and (choice.named or choice.kind != _default_kind(sample)):
+        return choice
+    name = sample.spec.axes.entity_name
+    return _clustered(sample, [("entity" if name is None else str(name), "entity")], True)._replace(
+        use_t=True
+    )
+
+
+def _default_kind(sample: Sample) -> str:
+    kind = sample.problem.loss.default_cov
+    # Ŵ⁻¹ is valid only for weights that count identical rows.
+    sampled = sample.panel.weights is not None and not sample.spec.repeats_rows
+    return "HC0" if kind == "nonrobust" and sampled else kind
+
+
+def _of_kind(sample: Sample, kind: str, keywords: dict[str, Any] | None) -> CovarianceChoice:
     if not isinstance(keywords, Mapping | None):
         raise ValueError('cov_kwds must be a dict, such as {"groups": "state"}.')
     panel, keywords = sample.panel, dict(keywords or {})
-    if kind is None:
-        kind = sample.problem.loss.default_cov
-        # Ŵ⁻¹ is valid only for weights that count identical rows.
-        sampled = panel.weights is not None and not sample.spec.repeats_rows
-        kind = "HC0" if kind == "nonrobust" and sampled else kind
     check_choice("cov_type", kind, _KEYWORDS)
     if keywords and not _KEYWORDS[kind]:
         raise ValueError(f'cov_kwds has no meaning for cov_type={kind!r}. Did you mean "cluster"?')
@@ -40,26 +62,39 @@ def choose_covariance(
     correct = bool(keywords.get("use_correction", True))
     if kind == "cluster":
         named = [_grouping(panel, given) for given in _one_or_two(keywords.get("groups", "entity"))]
-        choice = CovarianceChoice(kind, "", [groups for _, groups in named], 0, correct)
-        counts = [np.count_nonzero(np.bincount(g)) for g in covariance_rule(sample, choice).groups]
-        if min(counts) < 2:
-            raise ValueError("Clustering needs at least two clusters. Choose finer groups.")
-        parts = (
-            f"{name} ({count:,} clusters)" for (name, _), count in zip(named, counts, strict=True)
-        )
-        return choice._replace(
-            description=f"Standard errors are clustered by {' and '.join(parts)}."
-        )
+        return _clustered(sample, named, correct)
     if kind == "hac-groupsum":
         panel.specification.axes.calendar.require_order("The Driscoll-Kraay covariance")
         maxlags = keywords.get("maxlags", int(4 * (len(sample.clock) / 100) ** (2 / 9)))
         check_number("maxlags", maxlags, 0, integer=True)
         text = f"Standard errors are Driscoll-Kraay, with Bartlett weights and maxlags={maxlags}."
-        return CovarianceChoice(kind, text, ["time"], int(maxlags), correct)
+        return CovarianceChoice(
+            kind, text, ["time"], int(maxlags), correct, df=len(sample.clock) - 1
+        )
     text = f"Standard errors are robust to heteroskedasticity ({kind})."
     if kind == "nonrobust":
         text = "Standard errors assume that the model is correctly specified."
     return CovarianceChoice(kind, text, [], 0, False)
+
+
+def _clustered(sample: Sample, named: list[tuple[str, Any]], correct: bool) -> CovarianceChoice:
+    choice = CovarianceChoice("cluster", "", [groups for _, groups in named], 0, correct)
+    counts = covariance_rule(sample, choice).n_groups
+    if min(counts) < 2:
+        raise ValueError("Clustering needs at least two clusters. Choose finer groups.")
+    parts = (f"{name} ({count:,} clusters)" for (name, _), count in zip(named, counts, strict=True))
+    text = f"Standard errors are clustered by {' and '.join(parts)}."
+    return choice._replace(description=text, df=min(counts) - 1)
+
+
+def recounted(sample: Sample, choice: CovarianceChoice) -> CovarianceChoice:
+    """Count the clusters again, on a sample from which the rank may have dropped some."""
+    if not choice.groups:
+        return choice
+    counts = covariance_rule(sample, choice).n_groups
+    shown = (f"({count:,} clusters)" for count in counts)
+    text = re.sub(r"\([\d,]+ clusters\)", lambda old: next(shown, old[0]), choice.description)
+    return choice._replace(description=text, df=max(min(counts) - 1, 1))
 
 
 def covariance_rule(sample: Sample, choice: CovarianceChoice) -> CovarianceRule:

@@ -8,16 +8,17 @@ from statsmodels.tools import sm_exceptions
 
 from ifepanel._errors import some
 from ifepanel._typing import Array
+from ifepanel.algebra.point import Point
 from ifepanel.analysis.record import Note, Record
 from ifepanel.analysis.sample import Sample
-from ifepanel.estimation.omission import Omission
 from ifepanel.estimation.options import Options
 from ifepanel.estimation.pipeline import Prepared
 from ifepanel.estimation.second_step import SAME_OPTIMUM, SecondStep
 from ifepanel.inference.bias import further_lags
 from ifepanel.inference.covariance import CovarianceRule
-from ifepanel.inference.jackknife import Half
+from ifepanel.inference.jackknife import Subpanel
 from ifepanel.inference.projection import Projection
+from ifepanel.inference.robust.components import Components
 from ifepanel.panel.calendar import Calendar
 from ifepanel.solvers.newton import Solution
 from ifepanel.solvers.problem import Problem
@@ -25,13 +26,13 @@ from ifepanel.solvers.problem import Problem
 _ROWS_A_PARAMETER = 10  # the usual rule of thumb; the bias left is of order its inverse squared
 _EVENTS_A_PARAMETER = 3  # with fewer, the ridge and not the data holds many loadings finite
 _LARGE_CORRECTION = 0.3  # of the estimate; its square, the next term, is then a tenth
-_NEARLY_ABSORBED = 0.15  # share of information left: the error has grown 2.6 times
+_NEARLY_ABSORBED = 0.05  # share of information left: the error has grown 4.5 times
+_CLOSE_RIVAL = 0.02  # times N + T in log-likelihood; chance alone moves a factor's gain as much
 _LOW_RANK, _LOW_RANK_SHARE = 3, 0.98  # all but 2% in three components, as for an interaction
 _FEW_CLUSTERS = 20  # below it, clustered tests are known to reject too often
 _MORE_LAGS_MATTER = 0.75  # standard errors: a bias that takes coverage from 95% to 88%
 _MOSTLY_NOISE = 0.27  # over halfway from a strong factor (0) to pure noise (0.5)
-_CLOSE_CALL = 0.7  # of the way to the threshold: 2.8 standard deviations, rare under the null
-_CORRECTIONS_APART = _OMISSION_MATTERS = 1.5  # standard errors: coverage would fall to 68%
+_CORRECTIONS_APART = 1.5  # standard errors: coverage would fall to 68%
 
 
 def warn(notes: Iterable[Note], depth: int) -> None:
@@ -55,7 +56,7 @@ def about_solvers(prepared: Prepared, solution: Solution) -> Iterator[Note]:
     if prepared.problem.loss.has_drifted(solution.point.theta):
         return
     if solution.status == "diverged":
-        remedy = 'Use ridge="auto", or fewer factors.'
+        remedy = 'Use ridge="auto".'
         if prepared.problem.ridge or not solution.point.rank:
             remedy = "Look for groups of rows whose outcome never varies, and drop them."
         yield Note(
@@ -64,7 +65,7 @@ def about_solvers(prepared: Prepared, solution: Solution) -> Iterator[Note]:
             f"likelihood estimate does not exist. {remedy}",
         )
     elif not solution.converged:
-        yield not_converged("The second step", "Raise maxiter, or use fewer factors.")
+        yield not_converged("The second step", "Raise maxiter.")
 
 
 def about_rank(prepared: Prepared, solution: Solution, noise_share: float) -> Iterator[Note]:
@@ -77,35 +78,12 @@ def about_rank(prepared: Prepared, solution: Solution, noise_share: float) -> It
     if prepared.choice.capped:
         yield _caution(
             f"The rank reached its cap of {rank} (max_factors, or what the panel can bear), and "
-            "more factors may remain. Raise max_factors, and see rank_sensitivity()."
+            "more factors may remain. Report robust(), which allows for them."
         )
-    elif "statistic" in (evidence := prepared.choice.evidence):
-        found, mean, threshold = (evidence[k][-1] for k in ("statistic", "null_mean", "threshold"))
-        if found - mean > _CLOSE_CALL * (threshold - mean) > 0:
-            yield _caution(
-                "One more factor was nearly chosen, and a factor too few biases the estimates. "
-                "See rank_selection and rank_sensitivity()."
-            )
-    if noise_share > _MOSTLY_NOISE:
+    elif noise_share > _MOSTLY_NOISE and not prepared.choice.evidence:
         yield _caution(
-            "The weakest factor is hard to tell from noise, so some bias may remain and intervals "
-            "may be too short. See rank_sensitivity(). If the factors stand in for additive "
-            "effects, use entity_effects and time_effects."
-        )
-
-
-def about_omission(sample: Sample, found: Omission | None, errors: Array) -> Iterator[Note]:
-    """Warn if a regressor seems to follow a factor that the fit lacks."""
-    problem, names = sample.problem, sample.spec.design.names
-    if found and (shift := np.abs(found.shift / errors[: len(names)]).max()) > _OMISSION_MATTERS:
-        name = names[found.regressor]
-        both = problem.entity_effects and problem.time_effects
-        remedy = "Try more factors" if both else "Add entity_effects and time_effects, or factors"
-        yield _caution(
-            f"{name!r} seems to follow an omitted effect or factor: its part that is common to "
-            f"entities or periods wants a slope of its own (z = {found.z:.1f}), which would move "
-            f"an estimate by {shift:.1f} standard errors. {remedy}. If it depends on past "
-            "outcomes, set lags."
+            "The weakest factor is hard to tell from noise, which biases the estimates. "
+            'Let the data choose, with n_factors="auto".'
         )
 
 
@@ -120,35 +98,39 @@ def about_starts(second: SecondStep, errors: Array, natural: list[Array]) -> Ite
         apart = np.array([np.nanmax(np.abs(t - centre) / errors, initial=0) for t in natural])
     settled = np.array([s.converged for s in second.tried.values()])
     rivals = (gaps > SAME_OPTIMUM) & (apart > 1) & settled
+    rivals &= gaps < _CLOSE_RIVAL * (len(best.point.loadings) + len(best.point.factors))
     if rivals.any():
         yield _caution(
             f"The starts disagree: {np.sum(gaps <= SAME_OPTIMUM)} of {len(gaps)} reached the best "
             f"optimum, which is reported. Another, lower by {gaps[rivals].min():.3g} in "
             f"log-likelihood, has estimates {apart[rivals][gaps[rivals].argmin()]:.1f} standard "
-            'errors away. See mle_retvals["starts"], and raise n_starts to search further.'
+            "errors away. Report robust(), which depends less on the optimum."
         )
 
 
-def about_size(projection: Projection) -> Iterator[Note]:
-    problem, point = projection.problem, projection.point
+def about_size(problem: Problem, point: Point) -> Iterator[Note]:
     y, (n, t) = problem.cells.y, problem.layout.shape
     events = min(y.sum(), len(y) - y.sum()) if problem.loss.outcome == "binary" else np.inf
     sides = ("T", "entity", n, point.period_design), ("N", "period", t, point.entity_design)
     unit = "rows" if problem.cells.weights is None else "rows' worth of weight"
+    remedy = "Use fewer factors." if point.rank else "Check with compare_corrections()."
     for (side, what, count, design), rows in zip(sides, _mean_rows(problem), strict=True):
         own = design.shape[1]
-        if rows < _ROWS_A_PARAMETER * own:
+        # Beyond the first effect, an outcome that is not binary needs half as many rows.
+        needed = own if problem.loss.outcome == "binary" else min(own, (own + 1) / 2)
+        if rows < _ROWS_A_PARAMETER * needed:
             yield _caution(
                 f"{side} is too small for the asymptotics: the average {what} has {rows:.1f} "
-                f"{unit} for {own} effects of its own. Bias may remain, and intervals may be too "
-                "short."
+                f"{unit} for {own} effects of its own, so bias may remain. {remedy}"
             )
-        elif point.rank and events < _EVENTS_A_PARAMETER * own * count:
+            return
+        if point.rank and events < _EVENTS_A_PARAMETER * own * count:
             yield _caution(
                 f"The outcome is rare for this many factors: the average {what} has "
-                f"{events / count:.1f} events for {own} effects of its own. Bias may "
-                "remain, and intervals may be too short."
+                f"{events / count:.1f} events for {own} effects of its own, so bias may remain. "
+                + remedy
             )
+            return
 
 
 def _mean_rows(problem: Problem) -> list[float]:
@@ -171,12 +153,15 @@ def about_information(projection: Projection, singular: bool) -> Iterator[Note]:
         )
 
 
-def about_halves(halves: list[Half], calendar: Calendar) -> Iterator[Note]:
-    for half in halves:
-        if not half.converged:
-            yield not_converged(f"The jackknife's {half.name}", "Use the analytical correction.")
+def about_halves(halves: list[Subpanel], calendar: Calendar) -> Iterator[Note]:
+    if failed := [half.name for half in halves if not half.converged]:
+        what = f"The jackknife's {', '.join(failed[-2:])}"
+        yield not_converged(what, "Use the analytical correction.")
     if calendar.doubt and any("periods" in half.name for half in halves):
-        yield _caution(f"The jackknife halves the periods in a guessed order: {calendar.doubt}.")
+        yield _caution(
+            f"The jackknife splits the periods in a guessed order: {calendar.doubt}. "
+            "Convert the time labels to dates."
+        )
 
 
 def about_correction(names: list[str], record: Record, slopes: slice) -> Iterator[Note]:
@@ -212,11 +197,24 @@ def about_regressors(sample: Sample, projection: Projection, within: Array) -> I
             cause = "little variation beyond the factors"
         if cause:
             found.setdefault(cause, []).append(name)
-    for cause, culprits in found.items():
+    if found:
+        culprits = "; ".join(f"{some(names)} ({cause})" for cause, names in found.items())
         yield Note(
             "CollinearityWarning",
-            f"The factors can nearly absorb {some(culprits)} ({cause}), so the estimate leans on "
-            "the number of factors being right. See rank_sensitivity().",
+            f"The factors can nearly absorb {culprits}, so the estimate leans on the number of "
+            "factors being right. Report rank_sensitivity() beside it.",
+        )
+
+
+def about_components(sample: Sample, components: list[Components]) -> Iterator[Note]:
+    """Say which slopes the robust estimator cannot protect."""
+    names = zip(sample.spec.design.names, components, strict=True)
+    if bare := [name for name, c in names if c.exhausted and c.left.shape[1] < _LOW_RANK]:
+        yield Note(
+            "CollinearityWarning",
+            f"The effect of {some(bare)} cannot be identified apart from a factor of the same "
+            "shape, because the regressor is itself of low rank. The interval assumes that no "
+            "such factor was missed: say so when you report it.",
         )
 
 
@@ -258,7 +256,11 @@ def about_lags(sample: Sample, options: Options, shift: Array) -> Iterator[Note]
 
 
 def about_clusters(rule: CovarianceRule) -> Iterator[Note]:
-    fewest = min((np.count_nonzero(np.bincount(g)) for g in rule.groups), default=_FEW_CLUSTERS)
+    fewest = min(rule.n_groups, default=_FEW_CLUSTERS)
     if fewest < _FEW_CLUSTERS:
-        what = "clusters" if rule.kind == "cluster" else "periods"
-        yield _caution(f"With only {fewest} {what}, these standard errors may be too small.")
+        what, remedy = "clusters", "finer clusters if you can"
+        if rule.kind != "cluster":
+            what, remedy = "periods", 'cov_type="cluster"'
+        yield _caution(
+            f"With only {fewest} {what}, these standard errors may be too small. Use {remedy}."
+        )

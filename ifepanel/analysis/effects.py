@@ -126,6 +126,10 @@ def _pi_of(fit: Fit, ids: Ids, known_factors: Array, known_loadings: Array) -> A
     cells = entity, period, known_factors, known_loadings
     pi = point.at_cells(*cells)
     needs_entity, needs_period = bool(point.period_design.size), bool(point.entity_design.size)
+    if fit.record.controls is not None and fit.record.controls.slopes.size:
+        left, right = fit.record.controls.sides
+        pi += np.einsum("nk,nk->n", left[entity], right[period])
+        needs_entity = needs_period = True
     unknown = (needs_entity & (entity < 0)) | (needs_period & (period < 0))
     if needs_entity and needs_period:
         unknown |= coverage.entity_parts[entity] != coverage.period_parts[period]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ifepanel._typing import Array
+from ifepanel.algebra.point import Point
 from ifepanel.analysis.record import Record
 from ifepanel.analysis.sample import Sample
 from ifepanel.estimation.options import Options
@@ -30,7 +31,33 @@ class Fit:
 
     @property
     def problem(self) -> Problem:
-        return replace(self.sample.problem, loss=self.loss, ridge=self.record.ridge)
+        """As this fit tuned it. A robust fit's controls are part of the offset."""
+        problem = replace(self.sample.problem, loss=self.loss, ridge=self.record.ridge)
+        if self.record.controls is None:
+            return problem
+        fixed = problem.layout.expand(*self.record.controls.sides)
+        return replace(problem, offset=fixed if problem.offset is None else fixed + problem.offset)
+
+    def with_controls(self) -> tuple[Problem, Point]:
+        """Return the problem and the fitted point, with any controls as further regressors."""
+        problem, controls = self.problem, self.record.controls
+        if controls is None:
+            return problem, self.record.fitted
+        problem = replace(problem, offset=self.sample.problem.offset)
+        return with_regressors(
+            problem, self.record.fitted, controls.on(problem.layout), controls.slopes
+        )
+
+    @property
+    def robust(self) -> "Fit | None":
+        """The robust counterpart, if it has been computed."""
+        return None if self.record.robust is None else Fit(self.sample, self.record.robust)
+
+    @property
+    def df(self) -> int | None:
+        """The degrees of freedom of its t statistics, or None if they are taken as normal."""
+        choice, coverage = self.record.covariance_choice, self.record.coverage
+        return (choice.df or coverage.df_resid(self.record.optimum)) if choice.use_t else None
 
     @property
     def options(self) -> Options:
@@ -65,5 +92,17 @@ class Fit:
         return Fit(self.sample, self.record._replace(**fields))
 
     def without_data(self) -> "Fit":
-        choice = self.record.covariance_choice._replace(groups=[])
-        return Fit(replace(self.sample, data=None), self.record._replace(covariance_choice=choice))
+        choice, robust = self.record.covariance_choice._replace(groups=[]), self.robust
+        record = self.record._replace(
+            covariance_choice=choice, robust=robust.without_data().record if robust else None
+        )
+        return Fit(replace(self.sample, data=None), record)
+
+
+def with_regressors(
+    problem: Problem, point: Point, x: Array, slopes: Array | float = 0.0
+) -> tuple[Problem, Point]:
+    """Add regressors after the others. Slopes come first in θ, so theirs go before the rest."""
+    cells = problem.cells._replace(x=np.vstack([problem.cells.x, x]))
+    theta = np.insert(point.theta, len(problem.cells.x), np.broadcast_to(slopes, len(x)))
+    return replace(problem, cells=cells), replace(point, theta=theta)

@@ -1,6 +1,7 @@
 """How a `Fit` is made: first step and rank, second step, inference, correction."""
 
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,13 @@ from ifepanel._runtime import announce
 from ifepanel._typing import Array
 from ifepanel.analysis import diagnostics
 from ifepanel.analysis.correction import corrected
-from ifepanel.analysis.covariance_choice import covariance_rule
+from ifepanel.analysis.covariance_choice import covariance_rule, recounted
 from ifepanel.analysis.fit import Fit
 from ifepanel.analysis.input_notes import about_few_clusters, about_inputs
 from ifepanel.analysis.record import CovarianceChoice, Record
+from ifepanel.analysis.ridge_dependence import about_ridge
 from ifepanel.analysis.sample import Sample, refuse_separation, require_connected, sample_for_rank
+from ifepanel.analysis.shuffle import entity_shuffle
 from ifepanel.estimation.identification import separating_combination, within_gram
 from ifepanel.estimation.options import Options
 from ifepanel.estimation.pipeline import Prepared, finish, prepare
@@ -38,7 +41,9 @@ def fit_sample(
     if not np.isfinite(second.solution.objective):
         raise ValueError("The loss is not finite at the start. Check the offset.")
     announce("inference")
-    inference = _Inference(sample, prepared.problem, second.solution, options.lags, choice)
+    inference = _Inference(
+        sample, prepared.problem, second.solution, options.lags, recounted(sample, choice)
+    )
     record = _record(sample, prepared, second, inference, options)
     response = effects_response(inference.projection)
     del inference
@@ -59,15 +64,19 @@ def _first_step_and_rank(sample: Sample, options: Options) -> tuple[Sample, Prep
     """Choose on all rows; if that rank drops some, run the first step again without them."""
     if options.n_factors != "auto":
         sample = sample_for_rank(sample, options.n_factors)
-        return sample, prepare(sample.problem, options)
+        return sample, _prepare(sample, options)
     require_connected(sample_for_rank(sample, 0))
-    prepared = prepare(sample.problem, options)
+    prepared = _prepare(sample, options)
     kept = sample_for_rank(sample, prepared.choice.rank)
     if kept is sample:
         return sample, prepared
     nu = prepared.first.nu if options.chooses_rank_by("ic", "svt") else options.nu
-    again = prepare(kept.problem, replace(options, n_factors=prepared.choice.rank, nu=nu))
+    again = _prepare(kept, replace(options, n_factors=prepared.choice.rank, nu=nu))
     return kept, again._replace(choice=prepared.choice._replace(start=None))
+
+
+def _prepare(sample: Sample, options: Options) -> Prepared:
+    return prepare(sample.problem, options, partial(entity_shuffle, sample, options.seed))
 
 
 class _Inference:
@@ -91,9 +100,9 @@ class _Inference:
         self.choice, self.noise_share = choice, sums.noise_share
         self.covariance = self.dispersion * self.estimate.inverse
         if choice.kind != "nonrobust":
-            self.covariance = sandwich(
-                influence @ sums.scores, self.rule, sums.leverage, point.n_common, df_resid
-            )
+            exact = projection.made_exact()
+            cells = linearise(exact).influence @ exact.scores()
+            self.covariance = sandwich(cells, self.rule, sums.leverage, point.n_common, df_resid)
 
 
 def _record(
@@ -112,15 +121,17 @@ def _record(
     notes = [
         *about_inputs(sample, solution.point.rank),
         *diagnostics.about_solvers(prepared, solution),
-        *diagnostics.about_rank(prepared, solution, found.noise_share),
-        *diagnostics.about_omission(sample, second.omission, errors),
-        *diagnostics.about_starts(second, errors, starts["theta"]),
         *diagnostics.about_information(found.projection, estimate.singular),
-        *diagnostics.about_size(found.projection),
-        *diagnostics.about_regressors(sample, found.projection, np.diag(within_gram(problem))),
-        *diagnostics.about_lags(sample, options, found.further_bias / errors),
-        *diagnostics.about_clusters(found.rule),
         *about_few_clusters(sample, found.projection, estimate.influence, found.rule),
+        *diagnostics.about_lags(sample, options, found.further_bias / errors),
+        *(
+            list(about_ridge(problem, second, estimate.theta, errors))
+            or diagnostics.about_starts(second, errors, starts["theta"])
+        ),
+        *diagnostics.about_regressors(sample, found.projection, np.diag(within_gram(problem))),
+        *diagnostics.about_rank(prepared, solution, found.noise_share),
+        *diagnostics.about_size(problem, solution.point),
+        *diagnostics.about_clusters(found.rule),
     ]
     return Record(
         options=asdict(options),
@@ -143,10 +154,7 @@ def _record(
         llf=loss.loglike(cells, found.total_loss)[0],
         deviance=2 * found.total_loss,
         solver={
-            "status": solution.status,
-            "iterations": solution.iterations,
-            "fopt": solution.objective,
-            "newton_decrement": solution.remaining,
+            **solution.report(),
             "condition_number": _condition_number(found.projection),
             "dispersion": found.dispersion,
             "noise_share": found.noise_share,

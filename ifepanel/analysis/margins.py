@@ -12,7 +12,6 @@ from ifepanel.analysis import diagnostics
 from ifepanel.analysis.covariance_choice import covariance_rule
 from ifepanel.analysis.fit import Fit
 from ifepanel.analysis.record import Note
-from ifepanel.inference.covariance import sandwich
 from ifepanel.inference.partial_effects import average_partial_effects
 from ifepanel.panel.contrasts import Change, changes
 from ifepanel.panel.design import Design
@@ -26,10 +25,11 @@ class Margins(NamedTuple):
     covariance: Array
     nobs: int
     notes: list[str]
+    df: int | None  # of Student's t, or None for the normal
 
 
 def partial_effects(fit: Fit, dummy: bool, namespace: dict[str, Any]) -> Margins:
-    sample, problem, record = fit.sample, fit.problem, fit.record
+    sample, problem, record = fit.sample, fit.sample.problem, fit.record
     design, scaling = sample.spec.design, sample.scaling
     variables = sample.panel.cell_variables(namespace)
     values = design.evaluate(variables, namespace)
@@ -48,20 +48,17 @@ def partial_effects(fit: Fit, dummy: bool, namespace: dict[str, Any]) -> Margins
     coverage, choice = record.coverage, record.covariance_choice
     correct, rule = record.correction != "uncorrected", covariance_rule(sample, choice)
     found = average_partial_effects(
-        problem,
-        record.fitted,
+        *fit.with_controls(),
         [partial(contrast, change) for change in wanted],
         correct=correct,
         lags=record.options["lags"],
         clock=sample.clock,
-        with_leverage=rule.needs_leverage,
+        rule=rule,
+        df_resid=coverage.df_resid(record.fitted),
+        dispersion=record.solver["dispersion"],
+        common_covariance=None if record.controls is None else record.controls.covariance,
     )
-    covariance = record.solver["dispersion"] * found.model_covariance
-    if choice.kind != "nonrobust":
-        df_resid = coverage.df_resid(record.fitted)
-        covariance = sandwich(
-            found.influence, rule, found.leverage, record.fitted.n_common, df_resid
-        )
+    covariance = found.covariance
     if np.isnan(record.covariance).any():
         covariance = np.full_like(covariance, np.nan)
     notes = ["Bias-corrected." if correct else "Not bias-corrected.", choice.description]
@@ -70,7 +67,7 @@ def partial_effects(fit: Fit, dummy: bool, namespace: dict[str, Any]) -> Margins
     diagnostics.warn(own, 4)
     notes += [f"Warning: {note.text}" for note in record.notes + own]
     discrete = pd.Series({change.name: change.discrete and dummy for change in wanted})
-    return Margins(discrete, found.averages, covariance, coverage.nobs, notes)
+    return Margins(discrete, found.averages, covariance, coverage.nobs, notes, fit.df)
 
 
 def _about_omitted(design: Design) -> list[Note]:

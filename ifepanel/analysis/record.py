@@ -5,8 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ifepanel._typing import Array
+from ifepanel.algebra.layout import Layout
 from ifepanel.algebra.point import Point
 from ifepanel.losses.base import Cells, Loss
+
+_GRAVITY = {"PerfectSeparationWarning": 0, "ConvergenceWarning": 1, "ValueWarning": 2}
 
 
 class Scaling(NamedTuple):
@@ -42,6 +45,11 @@ class Note(NamedTuple):
     category: str
     text: str
 
+    @property
+    def subject(self) -> str:
+        """The opening clause, without the figures that follow it."""
+        return self.text.partition(":")[0]
+
 
 class CovarianceChoice(NamedTuple):
     """`groups` holds "entity", "time", or a code for each row of the frame."""
@@ -51,6 +59,9 @@ class CovarianceChoice(NamedTuple):
     groups: list[Any]
     maxlags: int
     use_correction: bool
+    named: bool = False  # by the user, and not a default
+    df: int | None = None  # the fewest clusters less one
+    use_t: bool = False
 
 
 class Coverage(NamedTuple):
@@ -67,6 +78,28 @@ class Coverage(NamedTuple):
 
     def df_resid(self, point: Point) -> int:
         return self.nobs - self.n_effects - len(point.theta)
+
+
+class Controls(NamedTuple):
+    """The regressors' common components, each the product of a column of `left` and of `right`."""
+
+    left: Array
+    right: Array
+    band: Array  # the control that each component is part of
+    slopes: Array  # one a control
+    covariance: Array  # of the regressors' slopes, these slopes, the rest of θ and the constant
+
+    def on(self, layout: Layout) -> Array:
+        """Return the controls by cell."""
+        values = np.empty((len(self.slopes), layout.size))
+        for k, row in enumerate(values):
+            row[:] = layout.expand(self.left[:, self.band == k], self.right[:, self.band == k])
+        return values
+
+    @property
+    def sides(self) -> tuple[Array, Array]:
+        """Two matrices whose product is the controls' part of π."""
+        return self.left * self.slopes[self.band], self.right
 
 
 class Record(NamedTuple):
@@ -92,10 +125,14 @@ class Record(NamedTuple):
     halves: dict[str, Any]
     fit_notes: list[Note]
     correction_notes: list[Note]
+    robust: "Record | None" = None  # the robust counterpart, once computed
+    controls: Controls | None = None  # in a robust record
 
     @property
     def notes(self) -> list[Note]:
-        return self.fit_notes + self.correction_notes
+        """The gravest first, and none twice."""
+        notes = dict.fromkeys(self.fit_notes + self.correction_notes)
+        return sorted(notes, key=lambda note: _GRAVITY.get(note.category, len(_GRAVITY)))
 
     @property
     def correction(self) -> str:

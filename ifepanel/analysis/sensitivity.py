@@ -7,6 +7,7 @@ import pandas as pd
 
 from ifepanel.analysis.fit import Fit
 from ifepanel.analysis.fitting import fit_sample
+from ifepanel.analysis.robust import with_robust
 
 
 def sensitivity(
@@ -28,6 +29,8 @@ def sensitivity(
             if ranks is None and r > rank:
                 break  # the panel bears no more factors
             raise
+        if fit.record.controls is not None:
+            other = with_robust(other).robust or other
         record = other.record
         rows[r, kappa] = (
             *other.params(),

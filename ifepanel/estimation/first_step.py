@@ -48,6 +48,16 @@ class FirstStep(NamedTuple):
     def nu(self) -> float:
         return self.problem.ridge / self.problem.layout.size
 
+    @property
+    def automatic_ridge(self) -> float:
+        return self.problem.loss.ridge_scale * self.sizes.ridge_unit
+
+    @property
+    def bulk_noise(self) -> float:
+        """The operator norm of independent scores of the typical size, outliers aside."""
+        layout, typical = self.problem.layout, min(self.sizes.score, self.sizes.ridge_unit)
+        return typical * float(np.sqrt(layout.size / np.array(layout.shape)).sum())
+
     def unshrunk(self) -> Point:
         """Give the singular values back roughly what the penalty took, for a better start."""
         point, layout = self.solution.point, self.problem.layout
@@ -96,7 +106,7 @@ def _without_factors(problem: Problem) -> FirstStep:
         if adapted is problem:
             break
         problem, solution = adapted, minimise(adapted, solution.point, tol=ROUGH)
-    return FirstStep(problem, solution, solution.point, _measure(solution.model(problem)))
+    return FirstStep(problem, solution, solution.point, measure(solution.model(problem)))
 
 
 def _pooled_start(problem: Problem) -> Point:
@@ -129,7 +139,7 @@ def _at_noise_level(first: FirstStep, most_factors: int) -> FirstStep:
             tol=ROUGH,
             give_up=partial(_has_outgrown, noise),
         )
-        sizes, solution = _measure(solution.model(problem)), solution.slimmed()
+        sizes, solution = measure(solution.model(problem)), solution.slimmed()
         adapted = _adapted(problem, solution.point)
         settled = abs(sizes.noise - noise) <= _SETTLED * noise and adapted is problem
         exact_fit = sizes.noise < 1e-6 * first.sizes.noise
@@ -144,7 +154,7 @@ def _has_outgrown(noise: float, model: Quadratic) -> bool:
     return model.point.rank > 0 and _noise(*_squared_scores(model)) > (1 + _SETTLED) * noise
 
 
-def _measure(model: Quadratic) -> Sizes:
+def measure(model: Quadratic) -> Sizes:
     rows, columns = _squared_scores(model)
     score = float(np.sqrt(rows.sum() / len(model.score)))
     return Sizes(

@@ -30,19 +30,23 @@ class Options:
     tol: float = TOL
     seed: int = 0
     n_jobs: int | None = 1
+    folds: int = 2  # of the jackknife
 
     def __post_init__(self) -> None:
         auto = ("auto",)
         check_number("n_factors", self.n_factors, 0, integer=True, also=auto)
         check_number("n_starts", self.n_starts, 1, integer=True, also=auto)
-        check_number("ridge", self.ridge, 0, also=auto)
+        check_number("ridge", self.ridge, 0, also=(*auto, "cv"))
         check_number("nu", self.nu, 0, strict=True, also=auto)
         check_number("radius", self.radius, 0, strict=True, also=auto)
         check_number("ic_penalty", self.ic_penalty, 0, also=(None,))
         check_number("tol", self.tol, 0, strict=True)
         for name, lowest in (("max_factors", 0), ("lags", 0), ("maxiter", 1), ("seed", 0)):
             check_number(name, getattr(self, name), lowest, integer=True)
-        check_choice("rank_method", self.rank_method, ("parallel", "ic", "svt", *SPECTRAL_RULES))
+        check_number("folds", self.folds, 2, integer=True)
+        check_choice(
+            "rank_method", self.rank_method, ("parallel", "cv", "ic", "svt", *SPECTRAL_RULES)
+        )
         check_choice("first_step", self.first_step, ("proximal", "admm", "mm"))
         check_choice("second_step", self.second_step, ("newton", "alternating"))
         check_choice("bias_correction", self.bias_correction, ("analytical", "jackknife", None))

@@ -1,5 +1,6 @@
 """The order of the steps: first step, rank, second step."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -7,14 +8,22 @@ import numpy as np
 from ifepanel._typing import Array
 from ifepanel.estimation.first_step import FirstStep, run_first_step
 from ifepanel.estimation.known_effects import count_effects
-from ifepanel.estimation.options import Options
+from ifepanel.estimation.options import SPECTRAL_RULES, Options
 from ifepanel.estimation.rank import RankChoice, paper_rules
+from ifepanel.estimation.rank.cross_validation import (
+    choose_rank_by_cross_validation,
+    choose_ridge_by_cross_validation,
+)
 from ifepanel.estimation.rank.parallel_analysis import choose_by_parallel_analysis
 from ifepanel.estimation.second_step import SecondStep, run_second_step
 from ifepanel.estimation.starts import Starts
 from ifepanel.solvers.problem import Problem
 
 _LARGEST_SHARE = 0.4  # of the cells, spent on effects; beyond it the fit all but interpolates
+_CHECKED_SHARE = 1 / 6  # beyond it, factors can be mere shapes of each entity's own errors
+# Of the scores' noise level. Unshrunk, even true factors predict badly; far more erases weak ones.
+_PREDICTIVE_RIDGE = 0.15
+_RIDGES = 6
 
 
 class Prepared(NamedTuple):
@@ -25,26 +34,49 @@ class Prepared(NamedTuple):
     choice: RankChoice
 
 
-def prepare(problem: Problem, options: Options) -> Prepared:
-    first = run_first_step(problem, options)
-    automatic = first.problem.loss.ridge_scale * first.sizes.ridge_unit
-    problem = first.problem.with_ridge(automatic if options.ridge == "auto" else options.ridge)
-    if options.n_factors != "auto":
-        return Prepared(problem, first, RankChoice(int(options.n_factors), {}))
-    most = min(options.max_factors, _affordable_rank(problem))
-    if options.rank_method == "parallel":
-        # The search has its own ridge, so the rank does not depend on the user's.
-        searched, rng = problem.with_ridge(automatic), np.random.default_rng(options.seed)
-        choice = choose_by_parallel_analysis(
-            searched, first.base, most, rng, dynamic=options.lags > 0
+def prepare(problem: Problem, options: Options, shuffle: Callable[[], Array]) -> Prepared:
+    """`shuffle` gives a random order of the entities, for cross-validation."""
+    choice, first = _choose_rank(run_first_step(problem, options), options, shuffle)
+    ridge = first.automatic_ridge if options.ridge in ("auto", "cv") else options.ridge
+    if options.ridge == "cv" and choice.rank:
+        ridges = np.geomspace(ridge / 2, max(first.bulk_noise, ridge) / 2, _RIDGES)[::-1]
+        ridge = choose_ridge_by_cross_validation(
+            first.problem, first.base, choice.rank, ridges.tolist(), shuffle()
         )
-    elif options.rank_method == "ic":
-        choice, first = paper_rules.choose_by_criterion(first, options, most)
-    elif options.rank_method == "svt":
-        choice = paper_rules.choose_by_threshold(first, most)
-    else:
-        choice = paper_rules.choose_by_spectrum(first, options.rank_method, most)
-    return Prepared(problem, first, choice)
+    return Prepared(first.problem.with_ridge(ridge), first, choice)
+
+
+def _choose_rank(
+    first: FirstStep, options: Options, shuffle: Callable[[], Array]
+) -> tuple[RankChoice, FirstStep]:
+    """Each search has a ridge of its own, so the rank does not depend on the user's."""
+    if options.n_factors != "auto":
+        return RankChoice(int(options.n_factors), {}), first
+    most, method = largest_rank(first.problem, options), options.rank_method
+    if method == "ic":
+        return paper_rules.choose_by_criterion(first, options, most)
+    if method == "svt":
+        return paper_rules.choose_by_threshold(first, most), first
+    if method in SPECTRAL_RULES:
+        return paper_rules.choose_by_spectrum(first, method, most), first
+    if method == "cv":
+        return _cross_validate(first, most, shuffle(), fewest=True), first
+    problem, rng = (
+        first.problem.with_ridge(first.automatic_ridge),
+        np.random.default_rng(options.seed),
+    )
+    choice = choose_by_parallel_analysis(problem, first.base, most, rng, dynamic=options.lags > 0)
+    costly = count_effects(problem, choice.rank) > _CHECKED_SHARE * problem.layout.size
+    if choice.rank > 1 and (costly or choice.rank == most):
+        # Real scores may never look like noise, so keep only factors that do not harm prediction.
+        held_out = _cross_validate(first, choice.rank, shuffle(), fewest=False)
+        choice = choice if held_out.rank == choice.rank else held_out
+    return choice, first
+
+
+def _cross_validate(first: FirstStep, most: int, shuffle: Array, *, fewest: bool) -> RankChoice:
+    problem = first.problem.with_ridge(_PREDICTIVE_RIDGE * first.bulk_noise)
+    return choose_rank_by_cross_validation(problem, first.base, most, shuffle, fewest=fewest)
 
 
 def finish(prepared: Prepared, options: Options, given: Array | None = None) -> SecondStep:
@@ -54,7 +86,8 @@ def finish(prepared: Prepared, options: Options, given: Array | None = None) -> 
     return run_second_step(starts, options)
 
 
-def _affordable_rank(problem: Problem) -> int:
+def largest_rank(problem: Problem, options: Options) -> int:
     ranks = range(1, min(problem.layout.shape) - max(1, *(k.shape[1] for k in problem.known)))
     budget = _LARGEST_SHARE * problem.layout.size
-    return next((r - 1 for r in ranks if count_effects(problem, r) > budget), len(ranks))
+    affordable = next((r - 1 for r in ranks if count_effects(problem, r) > budget), len(ranks))
+    return min(options.max_factors, affordable)

@@ -9,7 +9,6 @@ import numpy as np
 from ifepanel._runtime import announce, run_all
 from ifepanel.algebra.point import Point
 from ifepanel.algebra.singular import leading_singular
-from ifepanel.estimation.omission import Omission, find_omission
 from ifepanel.estimation.options import Options
 from ifepanel.estimation.rank.whitening import has_dominant_cells
 from ifepanel.estimation.starts import Starts, extra_start_names
@@ -31,7 +30,6 @@ class SecondStep(NamedTuple):
     solution: Solution
     tried: dict[str, Solution]
     dispersion: float
-    omission: Omission | None
 
 
 def run_second_step(starts: Starts, options: Options) -> SecondStep:
@@ -40,10 +38,10 @@ def run_second_step(starts: Starts, options: Options) -> SecondStep:
     opening = "start_params" if given else "first step"
     best = refine(problem, starts.build(opening), options)
     model, best = best.model(problem), best.slimmed()
-    tried, omission = {opening: best}, _omission(model, options)
+    tried = {opening: best}
     unit, curvature = model.dispersion, model.metric.sum() / np.prod(problem.layout.shape)
     if options.n_starts == "auto":
-        doubtful = omission or not best.converged or _path_is_better(starts, best)
+        doubtful = not best.converged or _path_is_better(starts, best)
         n_extra = _USUAL_EXTRA if doubtful or not _has_no_rival(model) else 0
         names = ["first step"] * given + extra_start_names(n_extra)
     else:
@@ -51,7 +49,7 @@ def run_second_step(starts: Starts, options: Options) -> SecondStep:
         names = names[: options.n_starts - 1]
     del model
     if starts.rank == 0 or not names:
-        return SecondStep(_without_vanished(problem, best, curvature), tried, unit, omission)
+        return SecondStep(without_vanished(problem, best, curvature), tried, unit)
     tried |= _search(starts, names, options)
     objectives = np.array([solution.objective for solution in tried.values()])
     dissenting = np.sum(objectives > objectives.min() + SAME_OPTIMUM * unit)
@@ -62,13 +60,7 @@ def run_second_step(starts: Starts, options: Options) -> SecondStep:
         polished = refine(problem, tried[winner].point, options)
         iterations = tried[winner].iterations + polished.iterations
         best = tried[winner] = replace(polished.slimmed(), iterations=iterations)
-        omission = _omission(polished.model(problem), options)
-    return SecondStep(_without_vanished(problem, best, curvature), tried, unit, omission)
-
-
-def _omission(model: Quadratic, options: Options) -> Omission | None:
-    # The test needs strict exogeneity, and a user who asks for no factors knows what is left out.
-    return None if options.lags or options.n_factors == 0 else find_omission(model)
+    return SecondStep(without_vanished(problem, best, curvature), tried, unit)
 
 
 def _path_is_better(starts: Starts, best: Solution) -> bool:
@@ -76,7 +68,7 @@ def _path_is_better(starts: Starts, best: Solution) -> bool:
     return path is not None and starts.problem.objective(path) < best.objective
 
 
-def _without_vanished(problem: Problem, solution: Solution, curvature: float) -> Solution:
+def without_vanished(problem: Problem, solution: Solution, curvature: float) -> Solution:
     """Remove factors that the ridge has shrunk to nothing: their directions are arbitrary."""
     kept = solution.point.singular_values * curvature > _VANISHED * problem.ridge
     return solution if kept.all() else replace(solution, point=solution.point.keeping(kept))

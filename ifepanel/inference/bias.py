@@ -9,14 +9,12 @@ from ifepanel.algebra.effects_hessian import add_ridge, gram_blocks, invert_bloc
 from ifepanel.algebra.layout import Block
 from ifepanel.algebra.least_squares import fitted_on
 from ifepanel.algebra.point import Point
-from ifepanel.inference.correction import invert_information
 from ifepanel.inference.effect_variances import without_factor_noise
-from ifepanel.inference.projection import Piece, Projection
+from ifepanel.inference.projection import Piece, Projection, invert_information
 
 
 class Expansion(NamedTuple):
     bias: Array  # b: what estimating the effects takes from each sum
-    scores: Array  # m − Ξ ∂πℓ in each cell; for extra rows, −Ξ ∂πℓ
     leverage: Array | None  # of the effects, θ and the constant together, in each cell
     further: Array  # what `further_lags` would add to b
     noise_share: float  # of the weakest factor
@@ -27,7 +25,7 @@ def further_lags(lags: int) -> int:
 
 
 def expand_sums(projection: Projection, lags: int, clock: Array, with_leverage: bool) -> Expansion:
-    """Return b and the orthogonalised scores. `clock` is each period's place in the calendar."""
+    """Return b and what goes with it. `clock` is each period's place in the calendar."""
     problem, point, layout = projection.problem, projection.point, projection.problem.layout
     blocks = projection.hessian.blocks
     plain = [invert_blocks(side) for side in add_ridge(blocks, point.rank, problem.ridge)]
@@ -45,7 +43,7 @@ def expand_sums(projection: Projection, lags: int, clock: Array, with_leverage: 
         bias += _unequal_information_terms(projection, plain, variances)
         for variance, first_order, full in zip(variances, plain, inverses, strict=True):
             variance += dispersion * (full - first_order)
-    scores, k = np.empty((len(bias), layout.size)), point.n_common
+    k = point.n_common
     leverage = np.empty(layout.size) if with_leverage else None
     for piece in projection.pieces():
         block, own = piece.block, piece.pi
@@ -58,13 +56,11 @@ def expand_sums(projection: Projection, lags: int, clock: Array, with_leverage: 
             if lags:
                 weights = _lag_weights(piece, point, inverses[0][block.entities], span, clock)
                 total += piece.dot("slope", weights) - fitted @ (own.slope * weights)
-        np.multiply(fitted, -own.value, out=scores[:, block.cells])
-        scores[:k, block.cells] += piece.rows("value")[:k]
         if leverage is not None:
             within = (piece.rows("slope") - fitted * own.slope)[:k]
             common = np.sum(within * (invert_information(projection)[0] @ within), axis=0)
             leverage[block.cells] = h * own.slope + common / np.where(own.slope, own.slope, 1)
-    return Expansion(bias, scores, leverage, further, noise_share)
+    return Expansion(bias, leverage, further, noise_share)
 
 
 def _quadratic_forms(point: Point, block: Block, matrices: list[Array]) -> Array:

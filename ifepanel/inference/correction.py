@@ -7,14 +7,13 @@ import numpy as np
 
 from ifepanel._typing import Array
 from ifepanel.algebra.point import Point
-from ifepanel.inference.projection import Projection
+from ifepanel.inference.projection import Projection, invert_information
 from ifepanel.losses.base import Loss
 from ifepanel.solvers.newton import Solution, minimise
 from ifepanel.solvers.problem import Problem
 from ifepanel.solvers.trust_region import limited
 
 _EFFECTS_TOL = 5e-3  # the step that gains this little is still taken
-_UNIDENTIFIED = 1e-11  # share of a parameter's information that the effects leave
 
 
 class Linearised(NamedTuple):
@@ -35,20 +34,6 @@ def linearise(projection: Projection) -> Linearised:
     theta = projection.problem.loss.natural(point.theta)
     step = inverse[:p] @ projection.totals[: point.n_common]
     return Linearised(theta - step, inverse[:p], not kept[:p].all())
-
-
-def invert_information(projection: Projection) -> tuple[Array, Array]:
-    """Invert nŴ, holding still any parameter that earlier ones and the effects absorb."""
-    unit = np.sqrt(np.abs(np.diag(projection.raw_information))) + 1e-150
-    scaled = projection.information / np.outer(unit, unit)
-    kept, rest = np.zeros(len(unit), bool), scaled.copy()
-    for j in range(len(unit)):
-        kept[j] = rest[j, j] > _UNIDENTIFIED
-        if kept[j]:
-            rest -= np.outer(rest[j], rest[j]) / rest[j, j]
-    inverse = np.zeros_like(scaled)
-    inverse[np.ix_(kept, kept)] = np.linalg.inv(scaled[np.ix_(kept, kept)])
-    return inverse / np.outer(unit, unit), kept
 
 
 def admissible(loss: Loss, theta: Array, inverse: Array) -> Array:

@@ -19,6 +19,10 @@ class CovarianceRule(NamedTuple):
     repeats: Array | None = None  # under frequency weights, the rows that each cell stands for
 
     @property
+    def n_groups(self) -> list[int]:
+        return [int(np.count_nonzero(np.bincount(codes))) for codes in self.groups]
+
+    @property
     def needs_leverage(self) -> bool:
         return self.kind in ("HC2", "HC3")
 

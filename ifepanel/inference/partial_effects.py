@@ -1,4 +1,4 @@
-"""Average partial effects, their bias, and each cell's influence on them."""
+"""Average partial effects, their bias, and their covariance."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -9,8 +9,8 @@ from ifepanel._typing import Array
 from ifepanel.algebra.layout import Block
 from ifepanel.algebra.point import Point
 from ifepanel.inference.bias import expand_sums
-from ifepanel.inference.correction import invert_information
-from ifepanel.inference.projection import Projection
+from ifepanel.inference.covariance import CovarianceRule, sandwich
+from ifepanel.inference.projection import Projection, invert_information
 from ifepanel.losses.base import Cells, Terms
 from ifepanel.solvers.problem import Problem
 
@@ -20,9 +20,7 @@ Contrast = Callable[[slice], tuple[Array, Array, Array | float]]
 
 class PartialEffects(NamedTuple):
     averages: Array
-    influence: Array  # (effects, cells)
-    leverage: Array | None
-    model_covariance: Array  # for a unit dispersion
+    covariance: Array
     converged: bool
 
 
@@ -34,9 +32,15 @@ def average_partial_effects(
     correct: bool,
     lags: int,
     clock: Array,
-    with_leverage: bool,
+    rule: CovarianceRule,
+    df_resid: int,
+    dispersion: float,
+    common_covariance: Array | None = None,
 ) -> PartialEffects:
-    """Average each contrast Δ over all cells, at the reported θ and the effects fitted to it."""
+    """Average each contrast Δ over all cells, at the reported θ and the effects fitted to it.
+
+    `common_covariance`, of θ and the constant, is for an estimator other than the problem's own.
+    """
     loss, n, p, k = problem.loss, problem.layout.size, len(point.theta), point.n_common
     direct: dict[int, Array] = {}  # Σ ∂Δ/∂(θ, constant) by block
 
@@ -44,7 +48,10 @@ def average_partial_effects(
         rows, gradients = [], []
         for contrast in contrasts:
             after, before, width = contrast(block.cells)
-            responses = (loss.response(x, point.theta, pi) for x in (after, before))
+            held = cells.x[len(after) :]  # controls, which stay as they are
+            responses = (
+                loss.response(np.vstack([x, held]), point.theta, pi) for x in (after, before)
+            )
             value, slope, bend, gradient = (
                 (a - b) / width for a, b in zip(*responses, strict=True)
             )
@@ -54,7 +61,7 @@ def average_partial_effects(
         return rows
 
     projection = Projection(problem, point, changes)
-    bias, scores, leverage, *_ = expand_sums(projection, lags, clock, with_leverage)
+    bias, leverage, *_ = expand_sums(projection, lags, clock, rule.needs_leverage)
     totals = projection.totals + correct * bias
     jacobian = sum(direct.values()) - projection.explained[k:, :k]
     inverse, kept = invert_information(projection)
@@ -62,6 +69,15 @@ def average_partial_effects(
     constant = np.flatnonzero(kept[p:]) + p
     shift = -totals[constant] / np.diag(projection.information)[constant]
     averages = (totals[k:] + jacobian[:, constant] @ shift) / n
-    influence = (scores[k:] - jacobian @ inverse @ scores[:k]) / n
-    model_covariance = (projection.explained[k:, k:] + jacobian @ inverse @ jacobian.T) / n**2
-    return PartialEffects(averages, influence, leverage, model_covariance, projection.converged)
+    if rule.kind == "nonrobust":
+        covariance = dispersion * (projection.explained[k:, k:] + jacobian @ inverse @ jacobian.T)
+    elif common_covariance is not None:
+        # The effects' own scores are orthogonal to those of θ.
+        covariance = sandwich(projection.scores()[k:], rule, leverage, k, df_resid)
+        covariance += jacobian @ common_covariance @ jacobian.T
+    else:
+        exact = projection.made_exact()
+        scores, jacobian = exact.scores(), sum(direct.values()) - exact.explained[k:, :k]
+        influence = scores[k:] - jacobian @ invert_information(exact)[0] @ scores[:k]
+        covariance = sandwich(influence, rule, leverage, k, df_resid)
+    return PartialEffects(averages, covariance / n**2, projection.converged)

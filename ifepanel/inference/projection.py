@@ -1,6 +1,8 @@
 """The weighted projection Ξ of cell quantities on the directions in which the effects can move."""
 
+import copy
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +11,13 @@ from ifepanel._typing import Array
 from ifepanel.algebra.conjugate_gradients import solve
 from ifepanel.algebra.effects_hessian import EffectsHessian
 from ifepanel.algebra.layout import Block
-from ifepanel.algebra.least_squares import EffectSums
+from ifepanel.algebra.least_squares import EffectSums, fitted_on
 from ifepanel.algebra.point import Point
 from ifepanel.losses.base import Cells, Terms
 from ifepanel.solvers.problem import Problem
 
 _TOL = 1e-6
+_UNIDENTIFIED = 1e-11  # share of a parameter's information that the effects leave
 ExtraTerms = Callable[[Block, Cells, Array], list[Terms]]
 
 
@@ -37,6 +40,8 @@ class Piece(NamedTuple):
 class Projection:
     """Ξ = λ*'f + λ'f* for the scores of θ and the constant, and for any `extra` quantities.
 
+    With `exact`, the Hessian of the penalised loss takes the place of its expectation.
+
     Attributes
     ----------
     information : ndarray
@@ -47,7 +52,18 @@ class Projection:
         Σ (m − Ξ ∂πℓ) for all rows: each sum, free of the ridge's pull on the effects.
     """
 
-    def __init__(self, problem: Problem, point: Point, extra: ExtraTerms | None = None) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        point: Point,
+        extra: ExtraTerms | None = None,
+        *,
+        exact: bool = False,
+    ) -> None:
+        if exact:
+            # A loss that is no likelihood gives observed moments.
+            problem = replace(problem, loss=copy.copy(problem.loss))
+            problem.loss.likelihood = False
         self.problem, self.point, self._extra = problem, point, extra
         n, p, k = problem.layout.size, len(point.theta), point.n_common
         self.score, self.curvature, self.score_variance = np.empty(n), np.empty(n), np.empty(n)
@@ -67,7 +83,14 @@ class Projection:
         assert sums is not None
         self.raw_information[:p, p:] = self.raw_information[p:, :p].T
         metric = None if problem.loss.convex else np.abs(self.curvature)
-        self.hessian = EffectsHessian(problem.layout, point, self.curvature, metric=metric)
+        self.hessian = EffectsHessian(
+            problem.layout,
+            point,
+            self.curvature,
+            metric=metric,
+            ridge=problem.ridge * exact,
+            score=self.score if exact else None,
+        )
         targets, gradient = np.split(sums.vectors(), [-1])
         coefficients, self.converged = solve(self.hessian, targets, _TOL)
         self.coefficients = coefficients
@@ -95,6 +118,33 @@ class Projection:
                 variance = variance / repeats
             yield Piece(block, own, groups, variance, moments.information)
 
+    def made_exact(self) -> "Projection":
+        """Return the projection behind a sandwich, or this one if the two are the same.
+
+        The exact Hessian also couples λ_i and f_t through g_it. That averages out only if the
+        model is right, and a sandwich is for when it is not.
+        """
+        loss = self.problem.loss
+        if not self.point.rank and (not loss.likelihood or getattr(loss, "canonical", False)):
+            return self
+        with np.errstate(all="ignore"):
+            exact = Projection(self.problem, self.point, self._extra, exact=True)
+        p = len(self.point.theta)
+        usable = exact.converged and np.isfinite(exact.information).all()
+        # Away from a minimum, as on a boundary, the exact Hessian is no measure of precision.
+        return exact if usable and invert_information(exact)[1][:p].all() else self
+
+    def scores(self) -> Array:
+        """Return m − Ξ ∂πℓ in each cell; for extra rows, −Ξ ∂πℓ."""
+        scores, k = np.empty((len(self.coefficients), len(self.score))), self.point.n_common
+        for piece in self.pieces():
+            own = scores[:, piece.block.cells]
+            np.multiply(
+                fitted_on(piece.block, self.point, self.coefficients), -piece.pi.value, out=own
+            )
+            own[:k] += piece.rows("value")[:k]
+        return scores
+
     def repeats(self, cells: slice = slice(None)) -> Array | None:
         """Return how many identical rows each cell stands for, under frequency weights."""
         weights, one = self.problem.cells.weights, self.problem.repeat_weight
@@ -105,3 +155,17 @@ class Projection:
         """Summed over the rows of each cell."""
         repeats = self.repeats()
         return self.score**2 if repeats is None else self.score**2 / repeats
+
+
+def invert_information(projection: Projection) -> tuple[Array, Array]:
+    """Invert nŴ, holding still any parameter that earlier ones and the effects absorb."""
+    unit = np.sqrt(np.abs(np.diag(projection.raw_information))) + 1e-150
+    scaled = projection.information / np.outer(unit, unit)
+    kept, rest = np.zeros(len(unit), bool), scaled.copy()
+    for j in range(len(unit)):
+        kept[j] = rest[j, j] > _UNIDENTIFIED
+        if kept[j]:
+            rest -= np.outer(rest[j], rest[j]) / rest[j, j]
+    inverse = np.zeros_like(scaled)
+    inverse[np.ix_(kept, kept)] = np.linalg.inv(scaled[np.ix_(kept, kept)])
+    return inverse / np.outer(unit, unit), kept

@@ -70,7 +70,7 @@ class MixedLogitLoss(Loss):
     def moments(self, cells: Cells, theta: Array, pi: Array) -> Moments:
         z, v, design = self.indices(cells.x, theta, pi)
         rare = (z < 0).astype(float)
-        log_chance, (d1, d2, d3, _) = _chance_of(rare, z, v)
+        log_chance, (d1, d2, d3, d4) = _chance_of(rare, z, v)
         chance = np.exp(log_chance)
         odds = chance / (1 - chance)
         skew = (1 - 2 * chance) / (1 - chance)
@@ -80,12 +80,24 @@ class MixedLogitLoss(Loss):
             # For an index a, `first` is ∂a p / p and `mixed` is ∂a∂z p / p.
             score_slope = odds * d1 * (mixed - skew * d1 * first)
             bend = score_slope + odds * (d1 * mixed + first * (d2 - skew * d1 * d1))
-            return Terms(surprise * first, odds * d1 * first, score_slope, bend)
+            slope = (
+                odds * d1 * first if self.likelihood else surprise * (surprise * d1 * first + mixed)
+            )
+            return Terms(surprise * first, slope, score_slope, bend)
 
         by_z = terms(d1, d2)
         by_theta = [by_z.times(cells.x), terms(d2 / 2, d3 / 2).times(design)]
         relative = np.vstack([cells.x * d1, design * (d2 / 2)])
-        return Moments(by_z, by_theta, by_z.slope, (relative * cells.weigh(odds)) @ relative.T)
+        information = (
+            relative * cells.weigh(odds if self.likelihood else surprise**2)
+        ) @ relative.T
+        if not self.likelihood:
+            own, k = cells.weigh(surprise), len(cells.x)
+            information[:, :k] += np.vstack([cells.x * d2, design * (d3 / 2)]) * own @ cells.x.T
+            information[:, k:] += (
+                np.vstack([cells.x * (d3 / 2), design * (d4 / 4)]) * own @ design.T
+            )
+        return Moments(by_z, by_theta, by_z.slope, information)
 
     def response(self, x: Array, theta: Array, pi: Array) -> Response:
         z, v, design = self.indices(x, theta, pi)

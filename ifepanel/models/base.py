@@ -168,6 +168,7 @@ class IFEPanelModel(ModelView):
         lags: int | None = None,
         cov_type: str | None = None,
         cov_kwds: dict[str, Any] | None = None,
+        use_t: bool | None = None,
         n_starts: int | str = "auto",
         start_params: Any = None,
         maxiter: int = MAXITER,
@@ -185,16 +186,17 @@ class IFEPanelModel(ModelView):
             The rank, zero included, or chosen from the data.
         max_factors : int
             The cap on a chosen rank; reaching it warns.
-        rank_method : {"parallel", "ic", "svt", "bai-ng-ic", "bai-ng-pc", "er", "gr"}
-            Parallel analysis of the scores; the paper's criterion, or its threshold at `nu`;
-            Bai and Ng's criteria; Ahn and Horenstein's ratios.
+        rank_method : {"parallel", "cv", "ic", "svt", "bai-ng-ic", "bai-ng-pc", "er", "gr"}
+            Parallel analysis of the scores, checked by cross-validation if it takes many;
+            cross-validation on held-out runs of periods; the paper's criterion, or its threshold
+            at `nu`; Bai and Ng's criteria; Ahn and Horenstein's ratios.
         ic_penalty : float, optional
             The price of a factor under ``"ic"``; by default the paper's.
         nu : float or "auto"
             The first step minimises the mean loss plus nu times the nuclear norm of Π.
-        ridge : float or "auto"
+        ridge : float, "auto" or "cv"
             κ in the second step's penalty (κ/2)(‖Λ‖² + ‖F‖²). Zero gives the plain estimator,
-            which often does not exist for binary outcomes.
+            which often does not exist for binary outcomes. "cv" takes the one that predicts best.
         first_step : {"proximal", "admm", "mm"}
             The last two are the paper's Algorithms 1 and 2.
         second_step : {"newton", "alternating"}
@@ -211,6 +213,9 @@ class IFEPanelModel(ModelView):
             For "cluster", ``groups``: "entity" (the default), "time", a column, a Series, or a
             list of two. For "hac-groupsum" (Driscoll-Kraay), ``maxlags``. For both,
             ``use_correction=False`` drops the small-sample factor.
+        use_t : bool, optional
+            Whether tests and intervals use Student's t and F, not the normal and chi-square. By
+            default they do if clustered, with the number of clusters less one degrees of freedom.
         n_starts : int or "auto"
             Starts of the second step. "auto" uses one where no rival optimum is plausible.
         start_params : array or Series, optional
@@ -235,7 +240,7 @@ class IFEPanelModel(ModelView):
         given = {name: value for name, value in locals().items() if name in Options.__annotations__}
         given["lags"] = self._sample.spec.outcome_lag if lags is None else lags
         options = Options(**given)
-        choice = choose_covariance(self._sample, cov_type, cov_kwds)
+        choice = choose_covariance(self._sample, cov_type, cov_kwds, use_t)
         start = None if start_params is None else self._as_params(start_params)
         with one_blas_thread(), progress(disp, "fit"):
             self._latest = fit = fit_sample(self._sample, options, choice, start)

@@ -22,20 +22,26 @@ class MarginalEffects:
     """
 
     def __init__(
-        self, discrete: pd.Series, averages: Array, covariance: Array, nobs: int, notes: list[str]
+        self,
+        discrete: pd.Series,
+        averages: Array,
+        covariance: Array,
+        nobs: int,
+        notes: list[str],
+        df: int | None,
     ) -> None:
         names = discrete.index
-        self.discrete, self.nobs, self._notes = discrete, nobs, notes
+        self.discrete, self.nobs, self._notes, self._df = discrete, nobs, notes, df
         self.margeff = pd.Series(averages, names)
         self.margeff_cov = pd.DataFrame(covariance, names, names)
         self.margeff_se = pd.Series(np.sqrt(np.diag(covariance)), names)
         frame = self.summary_frame()
-        self.tvalues, self.pvalues = frame["z"], frame["P>|z|"]
+        self.tvalues, self.pvalues = frame.iloc[:, 2], frame.iloc[:, 3]
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return effects, standard errors, tests and 1 − `alpha` intervals."""
         values, errors = self.margeff.to_numpy(), self.margeff_se.to_numpy()
-        frame = estimates_frame(list(self.margeff.index), values, errors, alpha)
+        frame = estimates_frame(list(self.margeff.index), values, errors, alpha, self._df)
         return frame.rename(columns={"Coef.": "dy/dx"})
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:

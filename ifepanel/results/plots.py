@@ -20,6 +20,11 @@ def draw_rank(results: Any, ax: Any) -> Any:
         ax.plot(evidence.index, evidence["statistic"], "o-", label="scores")
         ax.plot(evidence.index, evidence["threshold"], "s--", color="0.4", label="threshold")
         ax.set(xlabel="Factors fitted", ylabel="Top singular value of the scores")
+    elif "held_out_loss" in evidence:
+        ax.errorbar(
+            evidence.index, evidence["held_out_loss"], evidence["se"], fmt="o-", label="loss"
+        )
+        ax.set(xlabel="Factors", ylabel="Mean loss in held-out cells")
     elif "nu" in evidence:
         ax.plot(evidence["nu"], evidence["criterion"], "o-", label="criterion (rank above)")
         for nu, rank, criterion in evidence[["nu", "rank", "criterion"]].to_numpy():

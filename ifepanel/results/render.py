@@ -56,11 +56,12 @@ class Document:
 
     def as_text(self) -> str:
         """Return the table as plain text."""
-        needed = max(sum(table.widths) + 2 * len(table.widths) - 2 for table in self._tables)
+        columns = [_shared_widths(table, self._tables) for table in self._tables]
+        needed = max(sum(widths) + 2 * len(widths) - 2 for widths in columns)
         width = max(needed, _WIDTH) if self._title else needed
         lines = [self._title.center(width).rstrip()] * bool(self._title) + ["=" * width]
-        for table in self._tables:
-            lines += [*_text_lines(table, width), "=" * width]
+        for table, widths in zip(self._tables, columns, strict=True):
+            lines += [*_text_lines(table, widths, width), "=" * width]
         for note in self._notes:
             lines += textwrap.wrap(note, max(width, _WIDTH), subsequent_indent="  ")
         return "\n".join(lines)
@@ -131,8 +132,13 @@ def number(value: float, digits: int = 4, significant: int = 1) -> str:
     return f"{value:.{digits}f}"
 
 
-def _text_lines(table: Table, width: int) -> list[str]:
-    widths = table.widths
+def _shared_widths(table: Table, tables: list[Table]) -> list[int]:
+    """Line up the columns of tables that have the same form."""
+    alike = (other.widths for other in tables if other.align == table.align)
+    return [max(column) for column in zip(*alike, strict=True)]
+
+
+def _text_lines(table: Table, widths: list[int], width: int) -> list[str]:
     gaps = max(len(widths) - 1, 1)
     gap, spare = divmod(width - sum(widths), gaps)
     lines = []

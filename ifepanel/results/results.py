@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
 from statsmodels.stats.contrast import WaldTestResults
@@ -19,12 +18,20 @@ from ifepanel.analysis.diagnostics import warn
 from ifepanel.analysis.effects import estimated_effects, label_effects
 from ifepanel.analysis.fit import Fit
 from ifepanel.analysis.margins import partial_effects
+from ifepanel.analysis.robust import with_robust
 from ifepanel.analysis.sensitivity import sensitivity
 from ifepanel.panel.namespace import caller_namespace, resolve
 from ifepanel.results import plots
 from ifepanel.results.margins import MarginalEffects
 from ifepanel.results.model_view import model_showing
-from ifepanel.results.summary import Summary, Summary2, estimates_frame, summary_parts
+from ifepanel.results.summary import (
+    Summary,
+    Summary2,
+    beside_robust,
+    estimates_frame,
+    reference,
+    summary_parts,
+)
 from ifepanel.storage.format import write_fit
 
 
@@ -77,6 +84,9 @@ class IFEResults(LikelihoodModelResults):
         self.n_entities, self.n_periods = len(coverage.entities), len(coverage.periods)
         self._n_estimated = self.nobs - self.df_resid
         self.df_model = self._n_estimated - bool(coverage.n_effects)
+        self.use_t = record.covariance_choice.use_t
+        if record.covariance_choice.df is not None:
+            self.df_resid_inference = record.covariance_choice.df
         self.cov_type = record.covariance_choice.kind
         self.cov_kwds = {"description": record.covariance_choice.description}
         self.n_factors, self.nu, self.ridge = record.optimum.rank, record.nu, record.ridge
@@ -110,7 +120,9 @@ class IFEResults(LikelihoodModelResults):
     @property
     def pvalues(self) -> Array:
         # A row on a boundary rejects nothing, and stargazer would give a NaN three stars.
-        return np.where(self._fit.on_boundary, 1.0, 2 * stats.norm.sf(np.abs(self.tvalues)))
+        return np.where(
+            self._fit.on_boundary, 1.0, 2 * reference(self._fit.df).sf(np.abs(self.tvalues))
+        )
 
     @property
     def singular_values(self) -> pd.Series:
@@ -214,18 +226,50 @@ class IFEResults(LikelihoodModelResults):
         with one_blas_thread():
             return MarginalEffects(*partial_effects(self._fit, dummy, namespace))
 
-    def jackknife(self, *, n_jobs: int | None = None, disp: bool | str = "auto") -> Any:
+    def robust(self, *, disp: bool | str = "auto") -> Any:
+        """Return results that allow for missed factors, serial correlation and feedback.
+
+        The model is fitted again with controls for each regressor's own common components, so that
+        a factor which the regressors resemble cannot pass for their effect. It is computed once,
+        kept and saved with this fit. Errors are clustered by entity, unless the fit named another
+        sandwich, and include the confounding that the controls may leave.
+
+        Parameters
+        ----------
+        disp : bool or "auto"
+            Whether to show progress.
+
+        Returns
+        -------
+        IFEResults
+            On the same coefficients. Its `estimated_effects` and predictions include the controls.
+        """
+        fit = self._with_robust(disp).robust or self._fit
+        warn(fit.record.notes, 2)
+        return IFEResultsWrapper(type(self)(self.model, fit))
+
+    def _with_robust(self, disp: bool | str) -> Fit:
+        with one_blas_thread(), progress(disp, "robust"):
+            self._fit = with_robust(self._fit)
+        return self._fit
+
+    def jackknife(
+        self, *, folds: int = 2, n_jobs: int | None = None, disp: bool | str = "auto"
+    ) -> Any:
         """Return new results corrected by the split-panel jackknife, at the same rank.
 
         Parameters
         ----------
+        folds : int
+            The periods, and then the entities, are split into this many blocks, and each is left
+            out in turn. Two is the paper's half panels; more overshoot less, and cost more fits.
         n_jobs : int, optional
-            Workers for the half panels; by default those of the fit.
+            Workers for the subpanels; by default those of the fit.
         disp : bool or "auto"
             Whether to show progress.
         """
         with one_blas_thread(), progress(disp, "jackknife"):
-            fit = jackknifed(self._fit, n_jobs)
+            fit = jackknifed(self._fit, folds, n_jobs)
         warn(fit.record.correction_notes, 2)
         return IFEResultsWrapper(type(self)(self.model, fit))
 
@@ -289,23 +333,40 @@ class IFEResults(LikelihoodModelResults):
                 table[name] = (np.nan, np.nan, 0)
                 continue
             test = self.wald_test(constraint, scalar=True)
-            table[name] = (float(test.statistic), float(test.pvalue), int(test.df_denom))
+            size = test.df_num if self.use_t else test.df_denom
+            table[name] = (float(test.statistic), float(test.pvalue), int(size))
         columns = ["statistic", "pvalue", "df_constraint"]
         frame = pd.DataFrame.from_dict(table, orient="index", columns=columns)
-        return WaldTestResults(None, "chi2", None, table=frame)
+        if self.use_t:
+            frame["df_denom"] = self._fit.df
+        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=frame)
 
     def t_test_pairwise(self, *args: Any, **kwargs: Any) -> None:
         """Not available: state the comparisons in `t_test`."""
         raise NotImplementedError('State the comparisons in t_test, as in "g[T.b] = g[T.c]".')
 
     def _summary_parts(
-        self, yname: str | None, xname: Sequence[str] | None, title: str | None, alpha: float
+        self,
+        yname: str | None,
+        xname: Sequence[str] | None,
+        title: str | None,
+        alpha: float,
+        robust: bool,
     ) -> tuple[Any, ...]:
         if xname is not None and len(xname) != len(self.params):
             raise ValueError(f"xname needs one name for each of {self._fit.sample.names}.")
-        frame = estimates_frame(list(xname or self._fit.sample.names), self.params, self.bse, alpha)
+        frame = estimates_frame(
+            list(xname or self._fit.sample.names), self.params, self.bse, alpha, self._fit.df
+        )
         title = title or f"{self._fit.sample.family.title} with Interactive Fixed Effects"
-        return title, *summary_parts(self._fit, frame, type(self.model).__name__, yname), frame
+        tables, notes = summary_parts(self._fit, frame, type(self.model).__name__, yname)
+        if robust and self._fit.loss.has_index and self._fit.sample.spec.design.names:
+            try:
+                fit = self._with_robust("auto") if self._fit.sample.data else self._fit
+                tables, notes = beside_robust(fit, tables, notes, list(frame.index), alpha)
+            except ValueError as error:
+                notes.append(f"There are no robust rows. {error}")
+        return title, tables, notes, frame
 
     def summary(
         self,
@@ -313,6 +374,8 @@ class IFEResults(LikelihoodModelResults):
         xname: Sequence[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
+        *,
+        robust: bool = True,
     ) -> Summary:
         """Summarise the fit.
 
@@ -322,13 +385,16 @@ class IFEResults(LikelihoodModelResults):
             Replacements for the outcome's name, the parameters' names and the title.
         alpha : float
             Intervals have level 1 − alpha.
+        robust : bool
+            Whether to show the rows of `robust` beneath, with a verdict on which to report. They
+            are computed on first use, which needs the data.
 
         Returns
         -------
         Summary
             With ``as_text()``, ``as_html()``, ``as_latex()`` and ``as_csv()``.
         """
-        return Summary(*self._summary_parts(yname, xname, title, alpha)[:3])
+        return Summary(*self._summary_parts(yname, xname, title, alpha, robust)[:3])
 
     def summary2(
         self,
@@ -336,9 +402,11 @@ class IFEResults(LikelihoodModelResults):
         xname: Sequence[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
+        *,
+        robust: bool = True,
     ) -> Summary2:
         """Like `summary`, with the estimates as a DataFrame in ``tables[1]``."""
-        return Summary2(*self._summary_parts(yname, xname, title, alpha))
+        return Summary2(*self._summary_parts(yname, xname, title, alpha, robust))
 
     def plot_rank(self, ax: Any = None) -> Any:
         """Draw the evidence on the rank, on `ax` or a new figure, and return the figure."""
@@ -354,7 +422,7 @@ class IFEResults(LikelihoodModelResults):
 
     def plot_coefficients(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
         """Draw `params` with 1 − `alpha` intervals, and return the figure."""
-        frame = estimates_frame(self._fit.sample.names, self.params, self.bse, alpha)
+        frame = estimates_frame(self._fit.sample.names, self.params, self.bse, alpha, self._fit.df)
         return plots.draw_coefficients(frame, alpha, ax)
 
     def plot_residuals(self, ax: Any = None) -> Any:

@@ -23,7 +23,7 @@ class IFELogitResults(IFEResults):
 
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return exp(`params`), with delta-method standard errors and 1 − `alpha` intervals."""
-        frame = estimates_frame(self._fit.sample.names, self.params, self.bse, alpha)
+        frame = estimates_frame(self._fit.sample.names, self.params, self.bse, alpha, self._fit.df)
         frame.iloc[:, [0, -2, -1]] = np.exp(frame.iloc[:, [0, -2, -1]])
         frame["Std.Err."] *= frame["Coef."]
         return frame.rename(columns={"Coef.": "Odds ratio"})

@@ -12,11 +12,13 @@ from statsmodels.iolib.table import SimpleTable
 from ifepanel._errors import some
 from ifepanel._typing import Array
 from ifepanel.analysis.fit import Fit
+from ifepanel.analysis.verdict import verdict
 from ifepanel.results.render import Document, Table, number
 
 _LISTED = 12  # columns; the results' `omitted` has them all
 _RANK_METHODS = {
     "parallel": "parallel analysis",
+    "cv": "cross-validation",
     "ic": "information criterion",
     "svt": "singular values",
     "bai-ng-ic": "Bai-Ng IC",
@@ -72,16 +74,24 @@ class Summary2(Document, summary2.Summary):
         self._notes.append(string)
 
 
-def estimates_frame(names: list[str], values: Array, errors: Array, alpha: float) -> pd.DataFrame:
+def reference(df: int | None) -> Any:
+    """Return Student's t, or without degrees of freedom the normal distribution."""
+    return stats.norm if df is None else stats.t(df)
+
+
+def estimates_frame(
+    names: list[str], values: Array, errors: Array, alpha: float, df: int | None = None
+) -> pd.DataFrame:
     if not 0 < alpha < 1:
         raise ValueError(f"alpha must lie between 0 and 1, not {alpha!r}.")
+    law, letter = reference(df), "z" if df is None else "t"
     with np.errstate(all="ignore"):
-        z, margin = values / errors, stats.norm.isf(alpha / 2) * errors
+        z, margin = values / errors, law.isf(alpha / 2) * errors
     columns = {
         "Coef.": values,
         "Std.Err.": errors,
-        "z": z,
-        "P>|z|": 2 * stats.norm.sf(np.abs(z)),
+        letter: z,
+        f"P>|{letter}|": 2 * law.sf(np.abs(z)),
         f"[{alpha / 2:g}": values - margin,
         f"{1 - alpha / 2:g}]": values + margin,
     }
@@ -110,6 +120,28 @@ def summary_parts(
     return tables, _notes(fit)
 
 
+def beside_robust(
+    fit: Fit, tables: list[Table], notes: list[str], names: list[str], alpha: float
+) -> tuple[list[Table], list[str]]:
+    """Add the robust rows, if the fit has them, and the verdict on the two."""
+    if (robust := fit.robust) is None:
+        return tables, notes
+    frame = estimates_frame(names, robust.params(), robust.errors, alpha, robust.df)
+    own = [
+        note
+        for note in robust.record.notes
+        if note.subject not in {n.subject for n in fit.record.notes}
+    ]
+    notes = [verdict(fit, robust), _robust_text(robust), *notes]
+    notes += [f"Warning, robust rows: {note.text}" for note in own]
+    return [*tables, estimates_table(frame, "Robust")], notes
+
+
+def _robust_text(fit: Fit) -> str:
+    errors = fit.record.covariance_choice.description.removeprefix("Standard errors")
+    return f"Robust estimates allow for missed factors and feedback. Their errors{errors}"
+
+
 def effects_text(fit: Fit) -> str:
     spec = fit.sample.spec
     return ", ".join(spec.effect_names) or ("constant" if spec.constant else "none")
@@ -118,19 +150,23 @@ def effects_text(fit: Fit) -> str:
 def correction_text(fit: Fit) -> str:
     options = fit.record.options
     lags = options["lags"] * (options["bias_correction"] == "analytical")
-    return (options["bias_correction"] or "none") + f", lags={lags}" * bool(lags)
+    folds = f", folds={options['folds']}" * (
+        fit.record.correction == "jackknife" and options["folds"] > 2
+    )
+    return (options["bias_correction"] or "none") + f", lags={lags}" * bool(lags) + folds
 
 
 def _facts(fit: Fit, model: str, yname: str | None) -> Table:
     record, spec = fit.record, fit.sample.spec
     coverage, family = record.coverage, fit.sample.family
     n, t = len(coverage.entities), len(coverage.periods)
+    method = "cv" if "held_out_loss" in record.rank_evidence else record.options["rank_method"]
     chosen = record.options["n_factors"] == "auto"
     left = [
         ("Dep. Variable:", yname or spec.outcome),
         ("Model:", model),
         ("Factors:", str(record.optimum.rank)),
-        ("Rank chosen by:", _RANK_METHODS[record.options["rank_method"]] if chosen else "user"),
+        ("Rank chosen by:", _RANK_METHODS[method] if chosen else "user"),
         ("Effects:", effects_text(fit)),
         ("Bias correction:", correction_text(fit)),
         ("Covariance:", record.covariance_choice.kind),
@@ -158,7 +194,9 @@ def _notes(fit: Fit) -> list[str]:
         notes.append(f"{spec.outcome} is a share, so the fit is a quasi-likelihood for its mean.")
     if spec.design.omitted:
         notes.append(f"Left out as redundant: {some(spec.design.omitted, _LISTED)}.")
-    if record.covariance_choice.kind != "nonrobust":
+    if record.controls is not None:
+        notes.append(_robust_text(fit))
+    elif record.covariance_choice.kind != "nonrobust":
         notes.append(record.covariance_choice.description)
     if spec.extras:
         given = (f"{name} ({column})" if column else name for name, column in spec.extras.items())

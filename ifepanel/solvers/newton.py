@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -35,6 +36,13 @@ class Solution:
     def model(self, problem: Problem) -> Quadratic:
         """Return a quadratic model at or beside the solution, saving a pass where possible."""
         return self.last_model or Quadratic(problem, self.point)
+
+    def report(self) -> dict[str, Any]:
+        """Return the solver's part of `mle_retvals`."""
+        keys = "status", "iterations", "fopt", "newton_decrement"
+        return dict(
+            zip(keys, (self.status, self.iterations, self.objective, self.remaining), strict=True)
+        )
 
     def slimmed(self) -> "Solution":
         """Let go of the arrays by cell."""

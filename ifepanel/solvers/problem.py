@@ -32,6 +32,7 @@ class Problem:
     period_series: Array | None = None
     entity_traits: Array | None = None
     repeat_weight: float | None = None  # if weights count identical rows, the weight of one
+    theta_ridge: Array | None = None  # a penalty of half its product with θ², element by element
 
     @property
     def has_level(self) -> bool:
@@ -90,7 +91,8 @@ class Problem:
             )
 
     def penalty(self, point: Point) -> float:
-        return 0.5 * self.ridge * point.squared_norm
+        on_theta = 0.0 if self.theta_ridge is None else float(self.theta_ridge @ point.theta**2)
+        return 0.5 * (self.ridge * point.squared_norm + on_theta)
 
     def objective(self, point: Point) -> float:
         return self.total_loss(point) + self.penalty(point)

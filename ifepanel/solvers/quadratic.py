@@ -46,6 +46,8 @@ class Quadratic:
             sums.by_entity[0, : point.rank] += problem.ridge * point.loadings.T
             sums.by_period[0, : point.rank] += problem.ridge * point.factors.T
             level = [self.score.sum() for _ in point.constant]
+        if problem.theta_ridge is not None:
+            gradient += problem.theta_ridge * point.theta
         self.value = self.loss + problem.penalty(point)
         self.gradient = np.concatenate([gradient, level, sums.vectors()[0]])
 
@@ -67,6 +69,8 @@ class Quadratic:
         cross = sums.vectors()
         if not self._deferred:
             common[:, :p], cross[:p] = self._in_theta, self._with_effects.vectors()
+        if self.problem.theta_ridge is not None:
+            common[:p, :p] += np.diag(self.problem.theta_ridge)
         common[:p, p] = common[p, :p]
         return common[rows, rows], cross[rows]
 

@@ -1,6 +1,5 @@
 """The default rank rule: add factors while the scores move together more than by chance."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,7 +10,6 @@ from ifepanel._typing import Array
 from ifepanel.algebra.layout import Layout
 from ifepanel.algebra.point import Point
 from ifepanel.algebra.singular import leading_singular
-from ifepanel.estimation.omission import find_omission
 from ifepanel.estimation.rank import RankChoice
 from ifepanel.estimation.rank.whitening import has_dominant_cells, is_efficient, whitened_scores
 from ifepanel.solvers.new_factors import add_factors, descent_directions
@@ -36,15 +34,15 @@ class _Test(NamedTuple):
 def choose_by_parallel_analysis(
     problem: Problem, base: Point, max_factors: int, rng: np.random.Generator, *, dynamic: bool
 ) -> RankChoice:
-    """Choose the rank. A `dynamic` model is not tested at other slopes: they would be biased."""
+    """Add factors to `base`. A `dynamic` model is not tested at other slopes: they are biased."""
     rows, model = [], Quadratic(problem, base)
-    for rank in range(max_factors + 1):
+    for rank in range(base.rank, max(max_factors, base.rank) + 1):
         announce(f"rank {rank}")
         test = _test_for_a_factor(model, rng)
         if test.wider is None and not dynamic:
             test = _test_at_other_slopes(model, rng) or test
         rows.append((rank, test.statistic, test.null_mean, test.threshold))
-        if test.wider is None or rank == max_factors:
+        if test.wider is None or rank >= max_factors:
             break
         del model
         model = _rough_fit(problem, test.wider).model(problem)
@@ -64,7 +62,8 @@ def _test_for_a_factor(model: Quadratic, rng: np.random.Generator) -> _Test:
     # A smooth factor survives shifting and would raise its own threshold, so the copies are
     # made with the leading component cut down to the size of the next.
     scores -= layout.expand(left * (values[0] - values[-1]), right)
-    mean, threshold = _chance_level(layout, scores, values[0], rng)
+    crowding = _crowding(model.point, layout)
+    mean, threshold = crowding * np.array(_chance_level(layout, scores, values[0] / crowding, rng))
     if not (values[0] > threshold and model.dispersion > 0):
         return _Test(values[0], mean, threshold, None)
     if is_efficient(model.problem):
@@ -75,26 +74,37 @@ def _test_for_a_factor(model: Quadratic, rng: np.random.Generator) -> _Test:
 
 
 def _test_at_other_slopes(model: Quadratic, rng: np.random.Generator) -> _Test | None:
-    """If the slopes seem to have taken up a factor, test again at slopes that are free of it."""
-    problem = model.problem
-    for theta in _other_slopes(model):
-        refit = _rough_fit(problem, replace(model.point, theta=theta), "effects")
-        test = _test_for_a_factor(refit.model(problem), rng) if refit.converged else None
-        if test is not None and test.wider is not None:
-            return test._replace(wider=_rough_fit(problem, test.wider, "effects").point)
-    return None
+    """Test again at the slopes of a fit with two more factors, since slopes can hide a factor.
 
-
-def _other_slopes(model: Quadratic) -> Iterator[Array]:
+    Elsewhere the robust estimator's controls free the slopes. But they need an index, and a few
+    huge counts or weights drown them.
+    """
     problem, point = model.problem, model.point
-    if omission := find_omission(model):
-        yield point.theta + np.pad(omission.shift, (0, len(point.theta) - len(omission.shift)))
-    # That test needs slopes on an index, and a few huge counts or weights can drown it.
-    if point.theta.size and (not problem.loss.has_index or has_dominant_cells(model)):
-        blank = problem.origin().with_factors(point.loadings, point.factors)
-        if (refit := _rough_fit(problem, blank, "effects")).converged:
-            model = refit.model(problem)
-            yield _rough_fit(problem, add_factors(model, *descent_directions(model, 2))).point.theta
+    if not point.theta.size or (problem.loss.has_index and not has_dominant_cells(model)):
+        return None
+    blank = _rough_fit(
+        problem, problem.origin().with_factors(point.loadings, point.factors), "effects"
+    )
+    if not blank.converged:
+        return None
+    model = blank.model(problem)
+    theta = _rough_fit(problem, add_factors(model, *descent_directions(model, 2))).point.theta
+    refit = _rough_fit(problem, replace(point, theta=theta), "effects")
+    test = _test_for_a_factor(refit.model(problem), rng) if refit.converged else None
+    if test is None or test.wider is None:
+        return None
+    return test._replace(wider=_rough_fit(problem, test.wider, "effects").point)
+
+
+def _crowding(point: Point, layout: Layout) -> float:
+    """Return how much larger the top singular value of noise is in residuals than in copies.
+
+    Each fitted effect confines the residuals to one dimension fewer, and shifting frees them.
+    """
+    means = layout.size / np.array(layout.shape)
+    used = np.array([point.period_design.shape[1], point.entity_design.shape[1]])
+    confined, free = (np.sum(np.maximum(means - d, 1) ** -0.5) for d in (used, np.array([1, 0])))
+    return max(float(confined / free), 1.0)
 
 
 def _chance_level(

@@ -32,11 +32,19 @@ def whitened_scores(model: Quadratic) -> tuple[Array, Array, Array]:
         by_entity, by_period = _likelihood_scales(model)
     else:
         by_entity, by_period = equalising_scales(layout, model.score**2)
+        # Equalise the errors, not the residuals: where the effects fit closely, little is left.
+        by_entity = by_entity * np.sqrt(_unexplained(model.point.entity_design))
+        by_period = by_period * np.sqrt(_unexplained(model.point.period_design))
     scores = scaled(layout, model.score, by_entity, by_period)
     by_entity, by_period = by_entity[:, None], by_period[:, None]
     if not is_efficient(problem) and model.point.has_effects:
         _remove_estimation_error(model, scores, layout.expand(by_entity, by_period))
     return scores, by_entity, by_period
+
+
+def _unexplained(design: Array) -> Array:
+    """Return one less the leverage of each row."""
+    return np.maximum(1 - np.sum(np.linalg.qr(design)[0] ** 2, axis=1), 1e-6)
 
 
 def _remove_estimation_error(model: Quadratic, scores: Array, scale: Array) -> None:

@@ -1,0 +1,104 @@
+"""The rank and the ridge that best predict held-out runs of each entity's periods."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ifepanel._runtime import announce
+from ifepanel._typing import Array
+from ifepanel.algebra.point import Point
+from ifepanel.estimation.rank import RankChoice
+from ifepanel.solvers.new_factors import add_factors, descent_directions
+from ifepanel.solvers.newton import minimise, rough_tolerance
+from ifepanel.solvers.problem import Problem
+from ifepanel.solvers.quadratic import Quadratic
+
+_FOLDS = 5
+_MARGIN = 0.3  # of a run, unscored at each end: serial correlation would help to predict it
+_ENOUGH_CELLS = 5000  # scored; with more, the comparison is sharper than the choice needs
+_PATIENCE = 2  # ranks without a gain, since one factor can hide the gain from another
+
+
+class _Fold:
+    """A fit on most cells, scored on the middle of one run of each entity's periods."""
+
+    def __init__(self, problem: Problem, base: Point, phase: Array) -> None:
+        """`phase` is each cell's place in its entity's cycle of runs; the first is held out."""
+        rows, layout = problem.pruned(np.flatnonzero(phase >= 1), 0), problem.layout
+        if not rows.size:
+            raise ValueError("The panel is too small for cross-validation. Give n_factors.")
+        self.training, entities, periods = problem.restricted(rows)
+        self.point = base.restricted(entities, periods)
+        scored = np.abs(phase - 0.5) <= 0.5 - _MARGIN
+        scored &= np.isin(layout.entity, entities) & np.isin(layout.period, periods)
+        self.entities = layout.entity[scored]
+        self._cells = problem.cells.take(np.flatnonzero(scored))
+        self._offset = 0.0 if problem.offset is None else problem.offset[scored]
+        self._ids = (
+            entities.searchsorted(self.entities),
+            periods.searchsorted(layout.period[scored]),
+        )
+
+    def fit(self, rank: int, ridge: float) -> None:
+        """Carry on from the last fit, adding factors one at a time."""
+        problem = self.training.with_ridge(ridge)
+        tol, point = rough_tolerance(problem), self.point
+        while True:
+            if point.rank < rank:
+                model = Quadratic(problem, point)
+                point = add_factors(model, *descent_directions(model, 1))
+            self.point = point = minimise(problem, point, tol=tol, maxiter=50).point
+            if point.rank >= rank:
+                return
+
+    def losses(self) -> Array:
+        (left, right), (entity, period) = self.point.sides, self._ids
+        pi = np.einsum("nk,nk->n", left[entity], right[period]) + self.point.constant.sum()
+        with np.errstate(all="ignore"):
+            values = self.training.loss.values(self._cells, self.point.theta, pi + self._offset)
+        return np.nan_to_num(self._cells.weigh(values), nan=1e100, posinf=1e100)
+
+
+def _folds(problem: Problem, base: Point, shuffle: Array) -> Iterator[_Fold]:
+    """Stagger the runs over the entities, so that every period keeps most of its cells."""
+    layout = problem.layout
+    place = np.arange(layout.size) - layout.per_cell(layout.starts[:-1]) + 0.5
+    start = layout.per_cell((shuffle + 0.5) / len(shuffle))
+    phase = _FOLDS * (place / layout.per_cell(layout.counts) + start)
+    wanted = _ENOUGH_CELLS * _FOLDS / ((1 - 2 * _MARGIN) * layout.size)
+    for k in range(min(_FOLDS, int(np.ceil(wanted)))):
+        yield _Fold(problem, base, (phase - k) % _FOLDS)
+
+
+def _score(folds: list[_Fold], rank: int, ridge: float, n_entities: int) -> Array:
+    """Return each entity's part of the mean held-out loss."""
+    for fold in folds:
+        fold.fit(rank, ridge)
+    totals = np.sum([np.bincount(fold.entities, fold.losses(), n_entities) for fold in folds], 0)
+    return totals / max(sum(len(fold.entities) for fold in folds), 1)
+
+
+def choose_rank_by_cross_validation(
+    problem: Problem, base: Point, max_factors: int, shuffle: Array, *, fewest: bool
+) -> RankChoice:
+    """Choose the `fewest` factors, or else the most, within a standard error of the best."""
+    folds, scores = list(_folds(problem, base, shuffle)), []
+    for rank in range(max_factors + 1):
+        announce(f"cross-validating rank {rank}")
+        scores.append(_score(folds, rank, problem.ridge, len(shuffle)))
+        best = int(np.argmin(np.sum(scores, axis=1)))
+        if rank - best >= _PATIENCE:
+            break
+    losses = np.sum(scores, axis=1)
+    errors = np.std(scores - scores[best], axis=1) * np.sqrt(len(shuffle))
+    rank = int(np.flatnonzero(losses <= losses[best] + errors)[0 if fewest else -1])
+    evidence = {"rank": np.arange(len(losses)), "held_out_loss": losses, "se": errors}
+    return RankChoice(rank, evidence, capped=rank == max_factors)
+
+
+def choose_ridge_by_cross_validation(
+    problem: Problem, base: Point, rank: int, ridges: Sequence[float], shuffle: Array
+) -> float:
+    announce("cross-validating the ridge")
+    folds = list(_folds(problem, base, shuffle))
+    return ridges[int(np.argmin([_score(folds, rank, r, len(shuffle)).sum() for r in ridges]))]

@@ -1,0 +1,1 @@
+"""The parts of the robust estimator: controls, feedback, serial correlation and pooling."""

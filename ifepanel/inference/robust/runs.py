@@ -1,0 +1,24 @@
+"""Leads and lags of cell values, within each entity's runs of consecutive periods."""
+
+import numpy as np
+
+from ifepanel._typing import Array
+from ifepanel.algebra.layout import Layout
+
+
+class Runs:
+    """`age` counts the cells that precede each cell in its run."""
+
+    def __init__(self, layout: Layout, clock: Array) -> None:
+        self.layout = layout
+        opens = np.diff(clock[layout.period], prepend=0) != 1
+        opens[layout.starts[:-1]] = True
+        place = np.arange(layout.size)
+        self.age = place - np.maximum.accumulate(place * opens)
+
+    def lag(self, values: Array, k: int) -> Array:
+        """Return each cell's value k periods earlier, or zero; cells are on the last axis."""
+        return np.roll(values, k, axis=-1) * (self.age >= k)
+
+    def lead(self, values: Array, k: int) -> Array:
+        return np.roll(values * (self.age >= k), -k, axis=-1)
