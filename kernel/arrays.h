@@ -26,6 +26,7 @@ typedef struct {
 } Layout;
 
 enum { GROUP = 4, MOST_LANES = 8, CHUNK = 512 };
+enum { ORDERS = 5, TERMS = 10 }; /* as in losses/logistic_normal.py */
 
 static idx padded(idx n) { return (n + MOST_LANES - 1) / MOST_LANES * MOST_LANES; }
 
@@ -37,6 +38,7 @@ typedef struct {
                  Array entities, Array periods, Array moves, Array pulled, double *scratch);
     void (*gram)(Array x, const double *weights, Array products, double *scratch);
     void (*apply)(Array blocks, Array stack, Array product);
-    void (*invert)(Array blocks, double *scratch);
+    void (*invert)(Array blocks, double jitter, Array inverse, double *scratch);
     double (*logit)(idx n, const double *y, const double *z, double *score, double *curvature);
+    void (*heat)(Array table, const int64_t *node, const double *dz, const double *dv, Array series);
 } Loops;

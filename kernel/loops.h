@@ -8,29 +8,35 @@ typedef int64_t bits __attribute__((vector_size(8 * LANES), aligned(8), may_alia
 
 #define V(pointer) (*(vec *)(pointer))
 #define INLINE static inline __attribute__((always_inline)) TARGET
-#define EACH(q, n) _Pragma("GCC unroll 8") for (int q = 0; q < (n); q++)
+#define EACH(q, n) _Pragma("GCC unroll 16") for (int q = 0; q < (n); q++)
+#define ABS(v) ((vec)((bits)(v) & INT64_MAX))
 #define WHERE(test, a, b) ((vec)(((test) & (bits)(a)) | (~(test) & (bits)(b))))
 
-INLINE double NAMED(total)(vec v) {
-    double sum[LANES];
-    memcpy(sum, &v, sizeof sum);
-    EACH(q, LANES / 2) sum[q] += sum[q + LANES / 2];
-    EACH(q, LANES / 4) sum[q] += sum[q + LANES / 4];
-    EACH(q, LANES / 8) sum[q] += sum[q + LANES / 8];
-    return sum[0];
+/* A vector's sum, and loads and stores that touch only the first `left` numbers. */
+#if LANES == 8
+#define FIRST_8(left) ((left) >= 8 ? 0xff : (1 << (left)) - 1)
+INLINE double total_8(vec v) { return _mm512_reduce_add_pd(v); }
+INLINE vec load_8(const double *from, idx left) { return _mm512_maskz_loadu_pd(FIRST_8(left), from); }
+INLINE void store_8(double *to, idx left, vec v) { _mm512_mask_storeu_pd(to, FIRST_8(left), v); }
+#elif LANES == 4
+#define FIRST_4(left) (__m256i)((bits){0, 1, 2, 3} < (int64_t)(left))
+INLINE double total_4(vec v) { return (v[0] + v[2]) + (v[1] + v[3]); }
+INLINE vec load_4(const double *from, idx left) {
+    if (left >= 4) return V(from);
+    return _mm256_maskload_pd(from, FIRST_4(left));
 }
-
-INLINE vec NAMED(load)(const double *from, idx left) {
-    if (left >= LANES) return V(from);
-    vec v = {0};
-    for (idx q = 0; q < left; q++) v[q] = from[q];
-    return v;
+INLINE void store_4(double *to, idx left, vec v) {
+    if (left >= 4) V(to) = v;
+    else _mm256_maskstore_pd(to, FIRST_4(left), v);
 }
-
-INLINE void NAMED(store)(double *to, idx left, vec v) {
-    if (left >= LANES) V(to) = v;
-    else for (idx q = 0; q < left; q++) to[q] = v[q];
+#else
+INLINE double total_2(vec v) { return v[0] + v[1]; }
+INLINE vec load_2(const double *from, idx left) { return (vec){from[0], left > 1 ? from[1] : 0}; }
+INLINE void store_2(double *to, idx left, vec v) {
+    to[0] = v[0];
+    if (left > 1) to[1] = v[1];
 }
+#endif
 
 /* ---- Products of `group` rows with some columns. Both are `used` long and `pitch` apart. ---- */
 
@@ -45,7 +51,8 @@ INLINE void NAMED(dots)(Span s, const double *rows, const double *columns, idx w
                         idx k) {
     for (idx j = 0; j < width; j += 2) {
         const double *one = columns + j * s.pitch, *two = j + 1 < width ? one + s.pitch : one;
-        vec a[GROUP] = {0}, b[GROUP] = {0};
+        vec a[GROUP], b[GROUP];
+        EACH(q, GROUP) a[q] = b[q] = (vec){0};
         for (idx t = 0; t < s.used; t += LANES) EACH(q, s.group) {
             vec row = V(rows + q * s.pitch + t);
             a[q] += row * V(one + t), b[q] += row * V(two + t);
@@ -78,7 +85,8 @@ INLINE void NAMED(combine)(Span s, double *rows, const double *columns, idx widt
     for (idx j = 0; j < width; j++)
         EACH(q, s.group) c[j][q] = q < s.real ? AT(by, k, j, s.first + q) : 0;
     for (idx t = 0; t < s.used; t += LANES) {
-        vec sum[GROUP] = {0};
+        vec sum[GROUP];
+        EACH(q, GROUP) sum[q] = (vec){0};
         for (idx j = 0; j < width; j++)
             EACH(q, s.group) sum[q] += c[j][q] * V(columns + j * s.pitch + t);
         EACH(q, s.group) {
@@ -100,27 +108,29 @@ INLINE Span NAMED(span)(Layout l, idx first, int group) {
 INLINE void NAMED(spread)(Layout l, Span s, const double *values, const double *scale,
                           double *row) {
     for (int q = 0; q < s.group; q++, row += s.pitch) {
-        idx c = q < s.real ? l.starts[s.first + q] : 0, end = q < s.real ? l.starts[s.first + q + 1] : 0;
-        idx begin = c;
-        int packed = s.group == 1 || end - c == l.n_periods;
-        for (idx t = packed && s.used ? s.used - LANES : 0; t < s.used; t += LANES)
-            V(row + t) = (vec){0};
-        for (; c + LANES <= end; c += LANES) {
-            vec v = V(values + c);
-            if (scale) v *= V(scale + c);
-            if (packed) V(row + c - begin) = v;
-            else if (l.period[c + LANES - 1] - l.period[c] == LANES - 1) V(row + l.period[c]) = v;
-            else EACH(i, LANES) row[l.period[c + i]] = v[i];
+        idx begin = q < s.real ? l.starts[s.first + q] : 0;
+        idx count = q < s.real ? l.starts[s.first + q + 1] - begin : 0;
+        const int32_t *period = l.period + begin;
+        int packed = s.group == 1 || count == l.n_periods;
+        for (idx t = 0; !packed && t < s.used; t += LANES) V(row + t) = (vec){0};
+        for (idx c = 0; c < count; c += LANES) {
+            idx left = MIN(LANES, count - c);
+            vec v = NAMED(load)(values + begin + c, left);
+            if (scale) v *= NAMED(load)(scale + begin + c, left);
+            if (packed) V(row + c) = v;
+            else if (period[c + left - 1] - period[c] < left) NAMED(store)(row + period[c], left, v);
+            else EACH(i, LANES) if (i < left) row[period[c + i]] = v[i];
         }
-        for (; c < end; c++) row[packed ? c - begin : l.period[c]] = scale ? values[c] * scale[c] : values[c];
     }
 }
 
 INLINE void NAMED(collect)(Layout l, Span s, const double *row, double *values) {
     for (int q = 0; q < s.real; q++, row += s.pitch) {
         idx begin = l.starts[s.first + q], count = l.starts[s.first + q + 1] - begin;
-        if (s.group == 1 || count == l.n_periods) memcpy(values + begin, row, count * sizeof *row);
-        else for (idx c = begin; c < begin + count; c++) values[c] = row[l.period[c]];
+        const int32_t *period = l.period + begin;
+        if (s.group == 1 || !count) memcpy(values + begin, row, count * sizeof *row);
+        else if (period[count - 1] - period[0] < count) memcpy(values + begin, row + period[0], count * sizeof *row);
+        else for (idx c = 0; c < count; c++) values[begin + c] = row[period[c]];
     }
 }
 
@@ -265,17 +275,25 @@ static TARGET void NAMED(apply)(Array blocks, Array stack, Array product) {
         }
 }
 
-static TARGET void NAMED(invert)(Array blocks, double *scratch) {
+static TARGET void NAMED(invert)(Array blocks, double jitter, Array inverse, double *scratch) {
     idx width = blocks.size[0], n = blocks.size[2];
     vec *work = (vec *)scratch, one = (vec){0} + 1;
+    double least[width + 1];
+    for (idx a = 0; a < width; a++) {
+        vec sum = {0};
+        for (idx i = 0; i < n; i += LANES) sum += ABS(NAMED(load)(&AT(blocks, a, a, i), n - i));
+        least[a] = 1e-18 / n * NAMED(total)(sum) + 1e-150;
+    }
     for (idx i = 0; i < n; i += LANES) {
-        for (idx a = 0; a < width; a++)
+        for (idx a = 0; a < width; a++) {
             for (idx b = 0; b < width; b++)
                 work[a * width + b] = NAMED(load)(&AT(blocks, a, b, i), n - i);
+            work[a * width + a] += jitter * ABS(work[a * width + a]) + least[a];
+        }
         for (idx j = 0; j < width; j++) {
-            vec *row = work + j * width, inverse = 1 / row[j];
+            vec *row = work + j * width, scale = 1 / row[j];
             row[j] = one;
-            for (idx b = 0; b < width; b++) row[b] *= inverse;
+            for (idx b = 0; b < width; b++) row[b] *= scale;
             for (vec *other = work; other < work + width * width; other += width) {
                 if (other == row) continue;
                 vec multiple = other[j];
@@ -285,19 +303,19 @@ static TARGET void NAMED(invert)(Array blocks, double *scratch) {
         }
         for (idx a = 0; a < width; a++)
             for (idx b = 0; b < width; b++)
-                NAMED(store)(&AT(blocks, a, b, i), n - i, work[a * width + b]);
+                NAMED(store)(&AT(inverse, a, b, i), n - i, work[a * width + b]);
     }
 }
 
 /* exp x for x up to 700, as 2^k exp r with |r| ≤ ½ log 2 and a Taylor series; 0 below −700. */
 INLINE vec NAMED(exp)(vec x) {
     const double rounding = 0x1.8p52, log2_high = 0x1.62e42fee00000p-1, log2_low = 0x1.a39ef35793c76p-33;
-    static const double terms[] = {1. / 6227020800, 1. / 479001600, 1. / 39916800, 1. / 3628800,
-                                   1. / 362880, 1. / 40320, 1. / 5040, 1. / 720, 1. / 120, 1. / 24,
-                                   1. / 6, 1. / 2, 1, 1};
     vec shifted = x * 0x1.71547652b82fep0 + rounding, k = shifted - rounding;
-    vec r = x - k * log2_high - k * log2_low, sum = {0};
-    _Pragma("GCC unroll 14") for (int j = 0; j < 14; j++) sum = sum * r + terms[j];
+    vec r = x - k * log2_high - k * log2_low, r2 = r * r, r4 = r2 * r2;
+    vec low = (1. / 2 + r * (1. / 6)) + r2 * (1. / 24 + r * (1. / 120));
+    vec middle = (1. / 720 + r * (1. / 5040)) + r2 * (1. / 40320 + r * (1. / 362880));
+    vec high = (1. / 3628800 + r * (1. / 39916800)) + r2 * (1. / 479001600 + r * (1. / 6227020800));
+    vec sum = 1 + (r + r2 * (low + r4 * (middle + r4 * high)));
     vec power = (vec)((((bits)shifted + 1023) & 2047) << 52);
     return WHERE(x < -700, (vec){0}, sum * power);
 }
@@ -307,11 +325,13 @@ static TARGET double NAMED(logit)(idx n, const double *y, const double *z, doubl
     const vec zero = {0}, largest = zero + 40; /* beyond it the loss is linear */
     const idx batch = 16 * LANES;              /* this many odds multiply without overflow */
     double total = 0;
+    bits lane;
+    EACH(q, LANES) lane[q] = q;
     for (idx start = 0; start < n; start += batch) {
         vec excess = zero, product = zero + 1;
         for (idx c = start; c < MIN(n, start + batch); c += LANES) {
             vec sign = 1 - 2 * NAMED(load)(y + c, n - c), against = sign * NAMED(load)(z + c, n - c);
-            for (idx q = n - c; q < LANES; q++) against[q] = -1000;
+            against = WHERE(lane < (int64_t)(n - c), against, zero - 1000);
             vec capped = WHERE(against > largest, largest, against), odds = NAMED(exp)(capped);
             vec hit = 1 / (1 + odds), miss = odds * hit;
             excess += WHERE(against > largest, against - largest, zero), product *= 1 + odds;
@@ -324,8 +344,24 @@ static TARGET double NAMED(logit)(idx n, const double *y, const double *z, doubl
     return total;
 }
 
+static TARGET void NAMED(heat)(Array table, const int64_t *node, const double *dz, const double *dv,
+                               Array series) {
+    for (idx c = 0, n = series.size[2]; c < n; c += LANES) {
+        vec z = NAMED(load)(dz + c, n - c), v = NAMED(load)(dv + c, n - c), heat[TERMS];
+        heat[0] = (vec){0} + 1, heat[1] = z;
+        EACH(j, TERMS - 2) heat[j + 2] = (z * heat[j + 1] + v * heat[j]) * (1. / (j + 2));
+        for (idx q = 0; q < MIN(LANES, n - c); q++)
+            for (int k = 0; k < ORDERS; k += LANES) {
+                const double *stored = &AT(table, 0, node[c + q], k);
+                vec sum = {0};
+                EACH(j, TERMS) sum += heat[j][q] * NAMED(load)(stored + j, ORDERS - k);
+                EACH(i, LANES) if (k + i < ORDERS) AT(series, 0, k + i, c + q) = sum[i];
+            }
+    }
+}
+
 static const Loops NAMED(loops) = {NAMED(expand), NAMED(sums),   NAMED(pull), NAMED(gram),
-                                   NAMED(apply),  NAMED(invert), NAMED(logit)};
+                                   NAMED(apply),  NAMED(invert), NAMED(logit), NAMED(heat)};
 
 #undef LANES
 #undef TARGET

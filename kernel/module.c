@@ -10,7 +10,7 @@
 
 #include "arrays.h"
 
-#define VERSION 1 /* ifepanel/_compiled.py passes over a build of another version */
+#define VERSION 2 /* ifepanel/_compiled.py passes over a build of another version */
 
 #define LANES 2
 #define TARGET
@@ -18,6 +18,8 @@
 #include "loops.h"
 
 #ifdef __x86_64__
+#include <immintrin.h>
+
 #define LANES 4
 #define TARGET __attribute__((target("avx2,fma")))
 #define NAMED(name) name##_4
@@ -189,12 +191,16 @@ FUNCTION(apply, 3) {
     RUN(loops->apply(blocks, stack, out));
 }
 
-/* invert(blocks): each label's block, in place and without pivoting. */
-FUNCTION(invert, 1) {
-    Array blocks = array(call, args[0], PACKED | WRITTEN, ANY, ANY, ANY);
-    require(call, blocks.size[0] == blocks.size[1]);
-    double *work = scratch(call, blocks.size[0] * blocks.size[0] * MOST_LANES);
-    RUN(loops->invert(blocks, work));
+/* invert(blocks, jitter, out): each label's block, without pivoting. */
+FUNCTION(invert, 3) {
+    double jitter = PyFloat_AsDouble(args[1]);
+    require(call, jitter >= 0);
+    Array blocks = array(call, args[0], PACKED, ANY, ANY, ANY);
+    idx width = blocks.size[0];
+    require(call, width == blocks.size[1]);
+    Array out = array(call, args[2], PACKED | WRITTEN, width, width, blocks.size[2]);
+    double *work = scratch(call, width * width * MOST_LANES);
+    RUN(loops->invert(blocks, jitter, out, work));
 }
 
 /* logit(y, z, score, curvature): return the summed loss. */
@@ -204,6 +210,19 @@ FUNCTION(logit, 4) {
     double *z = cells(call, args[1], 0, n), *score = cells(call, args[2], WRITTEN, n);
     double *curvature = cells(call, args[3], WRITTEN, n);
     RUN(value = loops->logit(n, y.data, z, score, curvature));
+}
+
+/* heat(table, node, dz, dv, out): the series of losses/logistic_normal.py around each node. */
+FUNCTION(heat, 5) {
+    Array table = array(call, args[0], PACKED, 1, ANY, TERMS + ORDERS - 1);
+    Array out = array(call, args[4], WRITTEN, 1, ORDERS, ANY);
+    idx n = out.size[2];
+    double *dz = cells(call, args[2], 0, n), *dv = cells(call, args[3], 0, n);
+    Py_buffer *view = borrow(call, args[1], PyBUF_C_CONTIGUOUS);
+    if (view) require(call, view->itemsize == 8 && view->len == 8 * n);
+    const int64_t *node = call->failed ? NULL : view->buf;
+    for (idx c = 0; c < n && !call->failed; c++) require(call, 0 <= node[c] && node[c] < table.size[1]);
+    RUN(loops->heat(table, node, dz, dv, out));
 }
 
 static int use_lanes(long most) {
@@ -226,7 +245,7 @@ FUNCTION(lanes, 1) {
 
 #define ENTRY(name) {#name, (PyCFunction)(void (*)(void))name##_entry, METH_FASTCALL, NULL}
 static PyMethodDef functions[] = {ENTRY(expand), ENTRY(sums),  ENTRY(pull),  ENTRY(gram), ENTRY(apply),
-                                  ENTRY(invert), ENTRY(logit), ENTRY(lanes), {NULL, NULL, 0, NULL}};
+                                  ENTRY(invert), ENTRY(logit), ENTRY(heat), ENTRY(lanes), {NULL, NULL, 0, NULL}};
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_kernel", NULL, -1, functions};
 
 PyMODINIT_FUNC PyInit__kernel(void) {

@@ -22,10 +22,10 @@ def solve(operator: Operator, rhs: Array, tol: float = 1e-7) -> tuple[Array, boo
     if not rhs.size:
         return np.zeros_like(rhs), True
     most = 200 + min(4 * rhs.shape[1], 5000)
-    if isinstance(operator, EffectsHessian) and operator.is_gram:
-        if not all(side.blocks.size for side in operator.sides):
-            return operator.precondition(rhs), True
-        return _by_elimination(Schur(operator), rhs, tol, most)
+    if isinstance(operator, EffectsHessian) and (schur := Schur(operator)).can_reach(tol):
+        solution, solved = _by_elimination(schur, rhs, tol, most)
+        if solved:
+            return solution, True
     sizes = np.einsum("kn,kn->k", rhs, operator.precondition(rhs))
     return _iterate(operator, rhs.copy(), tol**2 * sizes, most)
 

@@ -46,11 +46,11 @@ def invert_blocks(blocks: Array) -> Array:
 
 def _pair_products(design: Array) -> Array:
     first, second, _ = _pairs(len(design))
-    return design[first] * design[second]
+    return design.take(first, 0) * design.take(second, 0)
 
 
 def _from_pairs(sums: Array, width: int) -> Array:
-    return np.ascontiguousarray(sums)[_pairs(width)[2]]
+    return sums.take(_pairs(width)[2], 0)
 
 
 @cache
@@ -69,14 +69,16 @@ def _diagonal(blocks: Array) -> Array:
 
 
 def _inverted(blocks: Array) -> Array:
+    if _compiled.kernel is not None:
+        _compiled.kernel.invert(
+            _compiled.packed(blocks), _JITTER, inverse := np.empty(blocks.shape)
+        )
+        return inverse
     work = np.array(blocks, order="C")
     if not work.size:
         return work
     size = np.abs(diagonal := _diagonal(work))
     diagonal += _JITTER * size + (1e-18 / size.shape[1] * size.sum(axis=1) + 1e-150)[:, None]
-    if _compiled.kernel is not None:
-        _compiled.kernel.invert(work)
-        return work
     # Gauss-Jordan on all blocks at once: LAPACK's call for each costs more than its arithmetic.
     for j in range(len(work)):
         pivot, column = work[j, j].copy(), work[:, j].copy()

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ifepanel._typing import Array
-from ifepanel.algebra.effects_hessian import EffectsHessian
+from ifepanel.algebra.effects_hessian import EffectsHessian, apply_blocks
 
 _JITTER = 1e-9
 _STRONG = 4.0  # a factor's curvature over the ridge; a weaker one must stay free to vanish
@@ -49,21 +49,23 @@ class Gauge:
         self._design = design if s == r else design[np.r_[:s, r : len(design)]]
         gram = gauge_gram(periods.positive[self._moved][:, self._moved], self._design)
         self._factor = _cholesky(gram) if gram.size else None
-        self._bases = None
+        self._blocks, self._bases = periods.positive, None
         if ridge and s and self._factor is not None:
             values = np.einsum("an,an->a", design[:s], design[:s])
-            self._scale = ridge / 2 / (values + values[:, None])
+            self._scale = ridge / (values + values[:, None])
             self._bases = [
                 np.concatenate([side[:s], np.sqrt(ridge) * _orthonormal(side[r:])])
                 for side in (own, design)
             ]
 
-    def project(self, residual: Array, smoothed: Array) -> None:
-        """Take those moves out of the periods' preconditioned residual."""
+    def project(self, residual: Array) -> None:
+        """Take from the periods' residual, in place, whatever asks for one of those moves."""
         if self._factor is not None:
             overlap = residual[self._moved] @ self._design.T
             excess = lapack.dpotrs(self._factor, overlap.ravel())[0]
-            smoothed[self._moved] -= excess.reshape(overlap.shape) @ self._design
+            move = np.zeros((1, *residual.shape))
+            move[0, self._moved] = excess.reshape(overlap.shape) @ self._design
+            residual -= apply_blocks(self._blocks, move)[0]
 
     def relieve(self, moves: tuple[Array, Array], products: tuple[Array, Array]) -> None:
         """Take from a Hessian product the part of the ridge that rebalancing will give back."""

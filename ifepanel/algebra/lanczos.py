@@ -19,7 +19,8 @@ _FEWEST, _MOST, _STORED = 50, 400, 10_000_000  # vectors, and the numbers in the
 class System(Protocol):
     gradient: Array
 
-    def precondition(self, vector: Array) -> Array: ...
+    def precondition(self, vector: Array) -> Array:
+        """Smooth a residual, after dropping from it, in place, any part that is constrained."""
 
     def multiply(self, vector: Array) -> tuple[Array, Array]:
         """Return the Hessian's product, and the move in the parameters that `vector` means."""

@@ -6,8 +6,11 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ifepanel._typing import Array
+
+_WELL_CONDITIONED = 0.01  # the least pivot over the largest: rounding in π grows as its square
 
 
 @dataclass(frozen=True)
@@ -49,22 +52,22 @@ class Point:
     @cached_property
     def period_design(self) -> Array:
         """What multiplies an entity's own parameters, in each period."""
-        return np.hstack([self.factors, self.known_factors])
+        return np.concatenate([self.factors, self.known_factors], axis=1)
 
     @cached_property
     def entity_design(self) -> Array:
         """What multiplies a period's own parameters, for each entity."""
-        return np.hstack([self.loadings, self.known_loadings])
+        return np.concatenate([self.loadings, self.known_loadings], axis=1)
 
     @cached_property
     def sides(self) -> tuple[Array, Array]:
         """Two matrices whose product is π without the constant."""
-        left = np.hstack([self.entity_design, self.entity_effects])
-        return left, np.hstack([self.factors, self.time_effects, self.known_factors])
+        left = np.concatenate([self.entity_design, self.entity_effects], axis=1)
+        return left, np.concatenate([self.factors, self.time_effects, self.known_factors], axis=1)
 
     @property
     def squared_norm(self) -> float:
-        return float(np.sum(self.loadings**2) + np.sum(self.factors**2))
+        return float(np.vdot(self.loadings, self.loadings) + np.vdot(self.factors, self.factors))
 
     @property
     def singular_values(self) -> Array:
@@ -115,10 +118,7 @@ class Point:
             known = coefficients_on(self.known_loadings, loadings)
             loadings = loadings - self.known_loadings @ known
             time_effects = time_effects + factors @ known.T
-        (left, left_root), (right, right_root) = np.linalg.qr(loadings), np.linalg.qr(factors)
-        u, values, vt = np.linalg.svd(left_root @ right_root.T)
-        root = np.sqrt(values)
-        loadings, factors = left @ (u * root), right @ (vt.T * root)
+        loadings, factors = _balanced(loadings, factors)
         parts = loadings, factors, entity_effects, time_effects
         return Point(self.theta, self.constant, *parts, self.known_factors, self.known_loadings)
 
@@ -143,6 +143,26 @@ class Point:
             known_factors=self.known_factors[periods],
             known_loadings=self.known_loadings[entities],
         )
+
+
+def _balanced(loadings: Array, factors: Array) -> tuple[Array, Array]:
+    # Cholesky factors of the columns' products are far quicker than QR, if well conditioned.
+    left, right = _root(loadings), _root(factors)
+    if left is not None and right is not None:
+        u, values, vt, failed = lapack.dgesvd(left @ right.T)
+        if not failed and values[-1] > _WELL_CONDITIONED**2 * values[0]:
+            root = np.sqrt(values)
+            return loadings @ (right.T @ vt.T / root), factors @ (left.T @ u / root)
+    (left, left_root), (right, right_root) = np.linalg.qr(loadings), np.linalg.qr(factors)
+    u, values, vt = np.linalg.svd(left_root @ right_root.T)
+    root = np.sqrt(values)
+    return left @ (u * root), right @ (vt.T * root)
+
+
+def _root(columns: Array) -> Array | None:
+    root, failed = lapack.dpotrf(columns.T @ columns)
+    pivots = root.diagonal().tolist()
+    return None if failed or not min(pivots) > _WELL_CONDITIONED * max(pivots) else root
 
 
 def coefficients_on(known: Array, columns: Array) -> Array:

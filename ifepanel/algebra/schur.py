@@ -14,7 +14,7 @@ from ifepanel.algebra.gauge import gauge_gram, solve_positive
 _LARGEST_DIRECT = 8_000_000  # numbers in the dense coupling: 64 MB
 _CALL = 600_000  # multiplications that a matrix product does while NumPy sets up one of ours
 _SLOWER = 3  # a narrow product's cost for each multiplication, beside a square one's
-_JITTER = 1e-9
+_JITTER, _ROUNDING = 1e-9, 1e-13
 
 
 class Schur:
@@ -23,10 +23,17 @@ class Schur:
     def __init__(self, hessian: EffectsHessian) -> None:
         self._hessian = hessian
         entities, periods = hessian.sides
-        self._order = 1 if entities.blocks[0].size >= periods.blocks[0].size else -1
+        self._order = 1 if _unknowns(entities) >= _unknowns(periods) else -1
         self._long, self._short = hessian.sides[:: self._order]
         self._shape = (-1, *self._short.blocks.shape[1:])
         self._factor: Array | None = None
+
+    def can_reach(self, tol: float) -> bool:
+        """Tell whether S exists, and the eliminated blocks' inverses are accurate enough."""
+        if not (self._hessian.is_gram and self._short.blocks.size):
+            return False
+        condition = np.einsum("aan,aan->an", self._long.blocks, self._long.inverse).max()
+        return bool(_ROUNDING * condition < tol)
 
     def eliminate(self, rhs: Array) -> tuple[Array, Array]:
         """Return the right-hand sides of S, and the squared lengths of the whole ones."""
@@ -58,7 +65,7 @@ class Schur:
 
     def products_worth_a_factor(self, k: int) -> float:
         """Return how many products with k vectors cost as much as `factorise`."""
-        long, short = self._long.blocks[0].size, self._short.blocks[0].size
+        long, short = _unknowns(self._long), _unknowns(self._short)
         if long * short > _LARGEST_DIRECT or self._hessian.layout.is_sparse:
             return np.inf
         (a, _, n), (b, _, t) = self._long.blocks.shape, self._short.blocks.shape
@@ -86,6 +93,10 @@ class Schur:
             matrix += moved.T @ solve_positive(gauge_gram(blocks, coupling.design), moved)
         factor, failed = lapack.dpotrf(matrix.T, overwrite_a=True)
         self._factor = None if failed else factor
+
+
+def _unknowns(side: Side) -> int:
+    return side.blocks.shape[1] * side.blocks.shape[2]
 
 
 def _shortest(long: Side, short: Side, by_long: Array, by_short: Array) -> tuple[Array, Array]:

@@ -1,15 +1,17 @@
 """Leading singular directions of cell matrices, and scales that equalise their variance."""
 
 from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, eigsh
+from scipy.linalg import lapack
 
 from ifepanel._typing import Array, Matrix
-from ifepanel.algebra.layout import Layout
+from ifepanel.algebra.layout import BLOCK_CELLS, Layout
 
 _SMALL_SIDE = 110  # up to here, a full eigendecomposition beats Lanczos
+_BEYOND = 10  # Lanczos steps past 2k before a merely plausible answer is believed
 SCALING_SWEEPS = 4
 
 
@@ -29,24 +31,64 @@ def leading_singular(
     side = matrix.shape[1]
     k = min(k, side)
     forward, backward = _product(matrix, plus), _product(matrix.T, plus and plus[::-1])
-    if side <= max(3 * k, 20 if k <= 2 else _SMALL_SIDE):
+    if side <= max(3 * k, 30 if k <= 3 else _SMALL_SIDE):
         gram = matrix.T @ matrix if plus is None else backward(forward(np.eye(side)))
         gram = gram if isinstance(gram, np.ndarray) else gram.toarray()
         right = np.linalg.eigh(gram)[1][:, -k:]
+    elif plus is None:
+        right = _leading_vectors(partial(_there_and_back, matrix), side, k, tol, matrix.dtype)
     else:
-        start = np.random.default_rng(0).standard_normal(side).astype(matrix.dtype)
-        size = float(np.linalg.norm(forward(start))) ** 2 / side
-        if size == 0:
-            return Triplets(np.zeros((matrix.shape[0], k)), np.zeros(k), np.eye(side, k))
-        gram = LinearOperator(
-            (side, side), lambda v: backward(forward(v)) / size, dtype=start.dtype
-        )
-        right = eigsh(gram, k, v0=start, tol=tol, ncv=min(side, 2 * k + 12))[1]
+        right = _leading_vectors(lambda v: backward(forward(v)), side, k, tol, matrix.dtype)
     left = forward(right).astype(float)
     values = np.linalg.norm(left, axis=0)
     order = np.argsort(-values)
     left = left[:, order] / np.maximum(values[order], 1e-300)
     return Triplets(left, values[order], right[:, order].astype(float))
+
+
+def _there_and_back(matrix: Matrix, vector: Array) -> Array:
+    """Return M'Mv, reading a large matrix from memory once if its rows lie together."""
+    if not isinstance(matrix, np.ndarray) or not matrix.flags.c_contiguous:
+        return matrix.T @ (matrix @ vector)
+    height = max(16, 4 * BLOCK_CELLS // len(vector))
+    total = matrix[:height].dot(vector).dot(matrix[:height])
+    for first in range(height, len(matrix), height):
+        total += (strip := matrix[first : first + height]).dot(vector).dot(strip)
+    return total
+
+
+@lru_cache(maxsize=8)
+def _random_unit(size: int, seed: int) -> Array:
+    vector = np.random.default_rng(seed).standard_normal(size)
+    return vector / np.linalg.norm(vector)
+
+
+def _leading_vectors(
+    multiply: Callable[[Array], Array], size: int, k: int, tol: float, dtype: np.dtype
+) -> Array:
+    """Return k leading eigenvectors, by Lanczos, once each residual is `tol` of its eigenvalue."""
+    basis, vector = np.empty((min(size, 2 * k + 40), size)), _random_unit(size, 0)
+    diagonal, beside, rounding = [], [], 10 * float(np.finfo(dtype).eps)
+    for j in range(1, size + 1):
+        if j > len(basis):
+            basis = np.concatenate([basis, np.empty_like(basis)])
+        basis[j - 1], known = vector, basis[:j]
+        vector = multiply(vector.astype(dtype)).astype(float)
+        vector -= (overlaps := known.dot(vector)).dot(known)
+        vector -= known.dot(vector).dot(known)
+        diagonal.append(overlaps[-1])
+        beside.append(norm := float(vector.dot(vector)) ** 0.5)
+        if not norm > rounding * max(diagonal):  # the rest of the space has yet to be seen
+            vector = _random_unit(size, j) - known.dot(_random_unit(size, j)).dot(known)
+            beside[-1], norm = 0.0, float(np.linalg.norm(vector)) + 1e-300
+        vector /= norm
+        if j == size or (j > 2 * k and j % (2 + j // 12) == 0):
+            values, rotation, _ = lapack.dstev(diagonal, beside[:-1])
+            share = tol if j >= 2 * k + _BEYOND else tol * tol
+            enough = np.maximum(share * values[-k:], rounding * values[-1])
+            if not (beside[-1] * np.abs(rotation[-1, -k:]) > enough).any():
+                break
+    return (known.T @ rotation[:, -k:]).astype(dtype)
 
 
 def _product(matrix: Matrix, plus: tuple[Array, Array] | None) -> Callable[[Array], Array]:

@@ -13,6 +13,7 @@ from ifepanel.analysis.record import Note, Record
 from ifepanel.analysis.sample import Sample
 from ifepanel.estimation.options import Options
 from ifepanel.estimation.pipeline import Prepared
+from ifepanel.estimation.race import CLOSE_RIVAL
 from ifepanel.estimation.second_step import SAME_OPTIMUM, SecondStep
 from ifepanel.inference.bias import further_lags
 from ifepanel.inference.covariance import CovarianceRule
@@ -27,7 +28,6 @@ _ROWS_A_PARAMETER = 10  # the usual rule of thumb; the bias left is of order its
 _EVENTS_A_PARAMETER = 3  # with fewer, the ridge and not the data holds many loadings finite
 _LARGE_CORRECTION = 0.3  # of the estimate; its square, the next term, is then a tenth
 _NEARLY_ABSORBED = 0.05  # share of information left: the error has grown 4.5 times
-_CLOSE_RIVAL = 0.02  # times N + T in log-likelihood; chance alone moves a factor's gain as much
 _LOW_RANK, _LOW_RANK_SHARE = 3, 0.98  # all but 2% in three components, as for an interaction
 _FEW_CLUSTERS = 20  # below it, clustered tests are known to reject too often
 _MORE_LAGS_MATTER = 0.75  # standard errors: a bias that takes coverage from 95% to 88%
@@ -98,7 +98,7 @@ def about_starts(second: SecondStep, errors: Array, natural: list[Array]) -> Ite
         apart = np.array([np.nanmax(np.abs(t - centre) / errors, initial=0) for t in natural])
     settled = np.array([s.converged for s in second.tried.values()])
     rivals = (gaps > SAME_OPTIMUM) & (apart > 1) & settled
-    rivals &= gaps < _CLOSE_RIVAL * (len(best.point.loadings) + len(best.point.factors))
+    rivals &= gaps < CLOSE_RIVAL * (len(best.point.loadings) + len(best.point.factors))
     if rivals.any():
         yield _caution(
             f"The starts disagree: {np.sum(gaps <= SAME_OPTIMUM)} of {len(gaps)} reached the best "

@@ -1,17 +1,18 @@
 """The second step: the rank-r fit, from as many starts as the panel calls for."""
 
 from dataclasses import replace
-from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from ifepanel._runtime import announce, run_all
+from ifepanel._runtime import announce
 from ifepanel.algebra.point import Point
 from ifepanel.algebra.singular import leading_singular
 from ifepanel.estimation.options import Options
+from ifepanel.estimation.race import SEARCH_TOL, Leader, run_starts
 from ifepanel.estimation.rank.whitening import has_dominant_cells
-from ifepanel.estimation.starts import Starts, extra_start_names
+from ifepanel.estimation.starts import Starts, start_names
 from ifepanel.solvers.alternating import alternate, default_radius
 from ifepanel.solvers.new_factors import scaled_scores
 from ifepanel.solvers.newton import Solution, minimise
@@ -19,8 +20,9 @@ from ifepanel.solvers.problem import Problem
 from ifepanel.solvers.quadratic import Quadratic
 
 SAME_OPTIMUM = 0.05  # log-likelihood: a third of a standard error in any one direction
-_SEARCH_TOL = 1e-4
-_USUAL_EXTRA, _MOST_EXTRA = 4, 12
+_HEATS = (3, 6, 9, 12)  # how many further starts have run by the end of each
+_SAME_ANSWER = 0.25  # standard errors
+_ALIGNED = 0.9  # the least correlation between two sets of factors that lie in one valley
 _VANISHED = 1e-3  # a factor's curvature over the ridge; below it the data no longer hold it up
 _CLEAR_GAP = 1.3  # weakest factor over strongest rival; nearer, they can trade places
 _OWN_VARIATION = 0.6  # with less outside its top component, a factor can replace a regressor
@@ -34,38 +36,71 @@ class SecondStep(NamedTuple):
 
 def run_second_step(starts: Starts, options: Options) -> SecondStep:
     announce("second step")
-    problem, given = starts.problem, starts.given is not None
-    opening = "start_params" if given else "first step"
+    problem, opening = starts.problem, _opening(starts, options)
     best = refine(problem, starts.build(opening), options)
     model, best = best.model(problem), best.slimmed()
     tried = {opening: best}
     unit, curvature = model.dispersion, model.metric.sum() / np.prod(problem.layout.shape)
-    if options.n_starts == "auto":
-        doubtful = not best.converged or _path_is_better(starts, best)
-        n_extra = _USUAL_EXTRA if doubtful or not _has_no_rival(model) else 0
-        names = ["first step"] * given + extra_start_names(n_extra)
-    else:
-        names = ["first step"] * given + extra_start_names(options.n_starts)
-        names = names[: options.n_starts - 1]
+    leader = None
+    if options.n_starts == "auto" and starts.rank and _is_in_doubt(starts, best, model):
+        leader = Leader(best, model)
     del model
-    if starts.rank == 0 or not names:
-        return SecondStep(without_vanished(problem, best, curvature), tried, unit)
-    tried |= _search(starts, names, options)
-    objectives = np.array([solution.objective for solution in tried.values()])
-    dissenting = np.sum(objectives > objectives.min() + SAME_OPTIMUM * unit)
-    if options.n_starts == "auto" and dissenting > 1:
-        tried |= _search(starts, extra_start_names(_MOST_EXTRA)[_USUAL_EXTRA:], options)
+    if leader is not None:
+        tried |= _race(starts, opening, leader, options)
+    elif options.n_starts != "auto" and options.n_starts > 1 and starts.rank:
+        announce("further starts")
+        names = [name for name in start_names(options.n_starts) if name != opening]
+        starts, names = replace(starts, best=best.point), names[: options.n_starts - 1]
+        tried |= run_starts(starts, names, options.maxiter, options.n_jobs, None)
     winner = min(tried, key=lambda name: tried[name].objective)
-    if tried[winner].objective < best.objective - 10 * _SEARCH_TOL * unit:
+    if tried[winner].objective < best.objective - 10 * SEARCH_TOL * unit:
         polished = refine(problem, tried[winner].point, options)
         iterations = tried[winner].iterations + polished.iterations
         best = tried[winner] = replace(polished.slimmed(), iterations=iterations)
     return SecondStep(without_vanished(problem, best, curvature), tried, unit)
 
 
-def _path_is_better(starts: Starts, best: Solution) -> bool:
-    path = starts.rank_path
-    return path is not None and starts.problem.objective(path) < best.objective
+def _opening(starts: Starts, options: Options) -> str:
+    """The rank search has all but solved the problem, so its fit opens unless told otherwise."""
+    if starts.given is not None:
+        return "start_params"
+    usual = options.n_starts == "auto" and options.second_step == "newton"
+    return "rank path" if usual and starts.rank and starts.rank_path else "first step"
+
+
+def _race(starts: Starts, opening: str, leader: Leader, options: Options) -> dict[str, Solution]:
+    """Run heats of further starts, for as long as each casts doubt on the estimates."""
+    announce("further starts")
+    names = [name for name in start_names(_HEATS[-1]) if name != opening]
+    tried: dict[str, Solution] = {}
+    for heat in pairwise((0, *_HEATS)):
+        starts, before = replace(starts, best=leader.solution.point), leader.solution
+        found = run_starts(starts, names[slice(*heat)], options.maxiter, options.n_jobs, leader)
+        tried |= found
+        winner = min(found.values(), key=lambda solution: solution.objective)
+        if leader.gap(winner.objective) < -SAME_OPTIMUM:
+            leader = Leader(winner, Quadratic(starts.problem, winner.point))
+        changed = leader.errors_apart(before.point.theta) > _SAME_ANSWER
+        contested = heat[0] == 0 and _has_rivals(leader, found)
+        if leader.solution.converged and not (changed or contested):
+            break
+    return tried
+
+
+def _has_rivals(leader: Leader, found: dict[str, Solution]) -> bool:
+    return any(leader.has_rival_in(leader.gap(s.objective), s.point.theta) for s in found.values())
+
+
+def _is_in_doubt(starts: Starts, best: Solution, model: Quadratic) -> bool:
+    if not best.converged or starts.given is not None:
+        return True
+    return not (_is_aligned(starts.first_step, best.point) and _has_no_rival(model))
+
+
+def _is_aligned(first_step: Point, optimum: Point) -> bool:
+    """Tell whether the first step's leading factors lie among those of the optimum."""
+    own, other = (np.linalg.qr(p.factors[:, : optimum.rank])[0] for p in (first_step, optimum))
+    return not own.size or bool(np.linalg.svd(own.T @ other, compute_uv=False)[-1] > _ALIGNED)
 
 
 def without_vanished(problem: Problem, solution: Solution, curvature: float) -> Solution:
@@ -80,16 +115,6 @@ def refine(problem: Problem, start: Point, options: Options) -> Solution:
         radius = default_radius(problem) if options.radius == "auto" else options.radius
         return alternate(problem, start, radius=radius, tol=options.tol, maxiter=options.maxiter)
     return minimise(problem, start, tol=options.tol, maxiter=options.maxiter, verify=True)
-
-
-def _search(starts: Starts, names: list[str], options: Options) -> dict[str, Solution]:
-    announce("further starts")
-    task = partial(_descend, starts, options.maxiter)
-    return dict(zip(names, run_all(task, names, options.n_jobs), strict=True))
-
-
-def _descend(starts: Starts, maxiter: int, name: str) -> Solution:
-    return minimise(starts.problem, starts.build(name), tol=_SEARCH_TOL, maxiter=maxiter).slimmed()
 
 
 def _has_no_rival(model: Quadratic) -> bool:

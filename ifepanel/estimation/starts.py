@@ -11,13 +11,22 @@ from ifepanel.solvers.newton import minimise, rough_tolerance
 from ifepanel.solvers.problem import Problem
 from ifepanel.solvers.quadratic import Quadratic
 
-_EXTRA = ("rank path", "factors first", "additive effects", "one factor more")
+_NAMED = (
+    "first step",
+    "factors first",
+    "one factor more",
+    "rank path",
+    "additive effects",
+    "factors first, one by one",
+)
 _RANDOM_POOL = 4
 _FAR = 1e6
+_STEPS, _STEPS_A_FACTOR = 15, 5  # a start need only lie in the right valley
 
 
-def extra_start_names(count: int) -> list[str]:
-    return [*_EXTRA, *(f"random {k + 1}" for k in range(count))][:count]
+def start_names(n_random: int) -> list[str]:
+    """Return all starts, those that most often find a better optimum first."""
+    return [*_NAMED, *(f"random {k + 1}" for k in range(n_random))]
 
 
 @dataclass(frozen=True)
@@ -29,6 +38,7 @@ class Starts:
     rank_path: Point | None
     given: Array | None
     seed: int
+    best: Point | None = None  # the best optimum so far
 
     def build(self, name: str) -> Point:
         if name == "first step":
@@ -38,17 +48,17 @@ class Starts:
             return self._rough(self._grow(start, self.rank, "effects"), "effects")
         if name == "rank path":
             return self.rank_path or self._grow(self.base, self.rank)
-        if name == "factors first":
+        if name.startswith("factors first"):
             # Without the regressors, the factors take whatever the two could share.
-            start = self._rough(self.problem.origin(), "effects")
-            return self._rough(self._grow(start, self.rank, "effects"), "effects")
+            return self._fit_factors_to(self.problem.origin(), name.endswith("one by one"))
         if name == "additive effects":
-            return self._from_additive_effects()
+            two_way = replace(self.problem, entity_effects=True, time_effects=True)
+            theta = self._rough(two_way.origin(), problem=two_way).theta
+            return self._fit_factors_to(replace(self.base, theta=theta))
         if name == "one factor more":
             wider = min(self.rank + 1, min(self.problem.layout.shape))
-            return self._rough(self._grow(self.first_step.keeping(slice(wider)), wider)).keeping(
-                slice(self.rank)
-            )
+            start = self._widened(self.best or self.build("first step"), wider)
+            return self._rough(start).keeping(slice(self.rank))
         return self._random(np.random.default_rng([self.seed, int(name.split()[1])]))
 
     def _within_reach(self, point: Point, theta: Array) -> Point:
@@ -62,24 +72,35 @@ class Starts:
             move /= 4
         return replace(point, theta=point.theta + move)
 
-    def _rough(self, point: Point, free: str = "all", problem: Problem | None = None) -> Point:
+    def _rough(
+        self, point: Point, free: str = "all", problem: Problem | None = None, steps: int = _STEPS
+    ) -> Point:
         tol = rough_tolerance(self.problem)
-        return minimise(problem or self.problem, point, tol=tol, maxiter=30, free=free).point
+        return minimise(problem or self.problem, point, tol=tol, maxiter=steps, free=free).point
+
+    def _widened(self, point: Point, rank: int) -> Point:
+        """Add the scores' leading directions, all at once."""
+        if point.rank >= rank:
+            return point
+        model = Quadratic(self.problem, point)
+        return add_factors(model, *descent_directions(model, rank - point.rank))
 
     def _grow(self, point: Point, rank: int, free: str = "all") -> Point:
-        """Add leading score directions one at a time, refitting in between."""
+        """Add them one at a time, refitting in between."""
         while point.rank < rank:
-            point = self._rough(point, free) if point.rank else point
-            model = Quadratic(self.problem, point)
-            point = add_factors(model, *descent_directions(model, 1))
+            point = self._rough(point, free, steps=_STEPS_A_FACTOR) if point.rank else point
+            point = self._widened(point, point.rank + 1)
         return point
 
-    def _from_additive_effects(self) -> Point:
-        """Take θ from the two-way model, and fit the factors to it."""
-        two_way = replace(self.problem, entity_effects=True, time_effects=True)
-        theta = self._rough(two_way.origin(), problem=two_way).theta
-        start = self._rough(replace(self.base, theta=theta), "effects")
-        return self._rough(self._grow(start, self.rank, "effects"), "effects")
+    def _fit_factors_to(self, point: Point, one_by_one: bool = False) -> Point:
+        """Fit all effects with θ held where it is."""
+        point = self._rough(point, "effects")
+        start = (
+            self._grow(point, self.rank, "effects")
+            if one_by_one
+            else self._widened(point, self.rank)
+        )
+        return self._rough(start, "effects")
 
     def _random(self, rng: np.random.Generator) -> Point:
         """Mix the leading score directions at random."""

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from scipy import special
 
+from ifepanel import _compiled
 from ifepanel._typing import Array
 
 ORDERS = 5  # p and four derivatives
@@ -54,8 +55,17 @@ def _from_grid(z: Array, v: Array, row: Array, column: Array) -> tuple[Array, Ar
         table[new] = (ratios * np.exp(log_p)).T
         known[new] = True
     dz, dv = z + _Z_STEP * column, v - _V_GRID.take(row.astype(np.intp))
-    series = np.empty((ORDERS, len(z)))
-    for first in range(0, len(z), _IN_CACHE):
+    series = _series(table, node, dz, dv)
+    return np.log(series[0]), series[1:] / series[0]
+
+
+def _series(table: Array, node: Array, dz: Array, dv: Array) -> Array:
+    """Return p and its derivatives at a distance (dz, dv) from each node."""
+    series = np.empty((ORDERS, len(node)))
+    if _compiled.kernel is not None:
+        _compiled.kernel.heat(table, node.astype(np.int64, copy=False), dz, dv, series)
+        return series
+    for first in range(0, len(node), _IN_CACHE):
         part = slice(first, first + _IN_CACHE)
         heat, stored = (
             _heat_polynomials(dz[part], dv[part]),
@@ -63,7 +73,7 @@ def _from_grid(z: Array, v: Array, row: Array, column: Array) -> tuple[Array, Ar
         )
         for k in range(ORDERS):
             np.einsum("kn,kn->n", stored[k : k + _TERMS], heat, out=series[k, part])
-    return np.log(series[0]), series[1:] / series[0]
+    return series
 
 
 def _heat_polynomials(dz: Array, dv: Array) -> Array:

@@ -20,7 +20,10 @@ _BACKTRACKS = 40
 
 @dataclass(frozen=True)
 class Solution:
-    """Where a solver stopped, and why: "converged", "maxiter", "stalled" or "diverged"."""
+    """Where a solver stopped, and why: "converged", "maxiter", "stalled" or "diverged".
+
+    A start in a race may also be "joined" or "dropped".
+    """
 
     point: Point
     objective: float
@@ -64,12 +67,14 @@ def minimise(
     allowed: Callable[[Point], bool] | None = None,
     restart: bool = True,
     verify: bool = False,
+    watch: Callable[[Quadratic, Proposal], str | None] | None = None,
 ) -> Solution:
     """Descend from `start` until a Newton step gains less than `tol` in log-likelihood.
 
     `free` is "all", "theta" or "effects". With `allowed`, stop at the edge of that region.
     `restart=False` carries on from an earlier solution exactly where it stopped. A tight `tol`,
     or `verify`, also waits for π to come to rest, which tells convergence from divergence.
+    `watch` sees each step, and ends the descent by returning a status.
     """
     if restart and free == "all":
         start = _restarted(problem, start)
@@ -85,6 +90,8 @@ def minimise(
         end = partial(Solution, iterations=iteration, remaining=proposal.gain)
         if ending := stopping.ending(proposal):
             return end(*ending, last_model=model if ending.status == "converged" else None)
+        if watch is not None and (status := watch(model, proposal)):
+            return end(model.point, model.value, status)
         del model
         found = _descend(problem, region, proposal, free, allowed)
         if found is None:

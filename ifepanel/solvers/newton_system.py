@@ -69,6 +69,10 @@ class NewtonSystem:
         self._basis, self._common = basis, basis @ common @ basis.T
         self._by_entity, self._by_period = basis @ _flat(by_entity), basis @ _flat(by_period)
 
+    def least_errors(self) -> Array:
+        """Return the common parameters' standard errors, less what the effects' coupling adds."""
+        return np.sqrt(np.einsum("kj,kj->j", self._basis, self._basis))
+
     def _split(self, vector: Array) -> tuple[Array, Array, Array]:
         m, cut, (entities, periods) = len(self._common), self._cut, self._shapes
         return vector[:m], vector[m:cut].reshape(entities), vector[cut:].reshape(periods)
@@ -103,10 +107,10 @@ class NewtonSystem:
 
     def precondition(self, vector: Array) -> Array:
         common, by_entity, by_period = self._split(vector)
-        periods = self._solve_periods(by_period)
         if self._gauge is not None:
-            self._gauge.project(by_period[0], periods[0])
-        return np.concatenate([common, self._solve_entities(by_entity).ravel(), periods.ravel()])
+            self._gauge.project(by_period[0])
+        sides = self._solve_entities(by_entity).ravel(), self._solve_periods(by_period).ravel()
+        return np.concatenate([common, *sides])
 
 
 def _flat(stack: Array) -> Array:

@@ -27,7 +27,10 @@ class StoppingRule:
 
     def ending(self, proposal: Proposal) -> Ending | None:
         problem, (step, origin, value, slope, unit) = self._problem, proposal
-        is_flat = step.interior or slope <= self._tol * unit
+        # A step that the region cuts short says nothing of whether π has come to rest.
+        is_flat = (
+            step.interior or slope <= (min(self._tol, _TIGHT) if self._verify else self._tol) * unit
+        )
         if not (proposal.gains_less_than(self._tol) and is_flat):
             return None
         final, moved = origin, 0.0

@@ -77,6 +77,8 @@ def limited(point: Point, step: Array, loss: Loss) -> Array:
     if np.isfinite(limit):
         designs = point.period_design, point.entity_design
         for moves, design in zip(point.split_effects(step[point.n_common :]), designs, strict=True):
-            squared = np.einsum("na,na->n", moves @ (design.T @ design / len(design)), moves)
-            moves *= (limit / np.sqrt(np.maximum(squared, limit**2)))[:, None]
+            pulled = moves @ (design.T @ design / len(design))
+            if not np.vdot(pulled, moves) <= limit**2:
+                squared = np.einsum("na,na->n", pulled, moves)
+                moves *= (limit / np.sqrt(np.maximum(squared, limit**2)))[:, None]
     return step
