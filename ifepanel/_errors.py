@@ -69,7 +69,7 @@ def suggestion(given: object, known: Iterable[object]) -> str:
     by_case = {name.lower(): name for name in names}
     word = str(given).lower()
     for words, meant, advice in _OTHER_WORDS:
-        if word in words.split() and meant in names and word not in by_case:
+        if word in words.split() and meant in names and not (type(given) is str and given in names):
             return advice
     alike = [name for name in by_case if not _negates(name, word) and not _negates(word, name)]
     if close := get_close_matches(word, alike, n=1):

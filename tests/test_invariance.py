@@ -94,7 +94,8 @@ def test_options_in_combination(name, formula, model_options, fit_options):
     data = data_for(name, 44, 40, missing=0.1, strength=1.0)
     data = data.assign(w=np.linspace(1, 2, len(data)), o=0.1 * np.sin(np.arange(len(data))))
     fit = build(name, data, formula, **model_options).fit(**fit_options)
-    assert fit.converged or fit.warnings
+    # Only the mixed logit's scale can drift on a panel like this, and its fit must then say so.
+    assert fit.converged != any("scale is not identified" in text for text in fit.warnings)
     assert np.isfinite(fit.params).all() and np.linalg.eigvalsh(fit.cov_params())[0] > -1e-12
     assert fit.nobs + len(fit.dropped) == len(data)
     rows = data.loc[fit.fittedvalues.index]

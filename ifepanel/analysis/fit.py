@@ -9,6 +9,7 @@ import numpy as np
 
 from ifepanel._typing import Array
 from ifepanel.algebra.point import Point
+from ifepanel.analysis.criteria import criteria_loglike
 from ifepanel.analysis.record import Record
 from ifepanel.analysis.sample import Sample
 from ifepanel.estimation.options import Options
@@ -88,13 +89,22 @@ class Fit:
     def errors(self) -> Array:
         return np.where(self.on_boundary, np.nan, np.sqrt(np.maximum(np.diag(self.covariance), 0)))
 
+    @cached_property
+    def criteria_llf(self) -> float:
+        record = self.record
+        if record.criteria_llf is not None:
+            return record.criteria_llf
+        return criteria_loglike(self.sample, record.llf, record.deviance)
+
     def changed(self, **fields: Any) -> "Fit":
         return Fit(self.sample, self.record._replace(**fields))
 
     def without_data(self) -> "Fit":
         choice, robust = self.record.covariance_choice._replace(groups=[]), self.robust
         record = self.record._replace(
-            covariance_choice=choice, robust=robust.without_data().record if robust else None
+            covariance_choice=choice,
+            robust=robust.without_data().record if robust else None,
+            criteria_llf=self.criteria_llf,
         )
         return Fit(replace(self.sample, data=None), record)
 

@@ -35,8 +35,10 @@ def fit_sample(
 ) -> Fit:
     """`start` holds parameters as users see them."""
     _check_options(sample, options)
+    names = sample.names
     sample, prepared = _first_step_and_rank(sample, options)
-    given = None if start is None else sample.scaling.free(sample.loss, start)
+    kept = np.isin(names, sample.names)  # dropping rows for the rank can drop dummies too
+    given = None if start is None else sample.scaling.free(sample.loss, start[kept])
     second = finish(prepared, options, given)
     if not np.isfinite(second.solution.objective):
         raise ValueError("The loss is not finite at the start. Check the offset.")

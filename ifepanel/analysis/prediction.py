@@ -12,6 +12,7 @@ from ifepanel._typing import Array
 from ifepanel.analysis.effects import pi_at
 from ifepanel.analysis.fit import Fit
 from ifepanel.inference.correction import refit_effects
+from ifepanel.panel.dtypes import as_pandas
 from ifepanel.panel.ids import Ids
 from ifepanel.panel.new_rows import code_new_rows
 from ifepanel.panel.panel import Specification
@@ -30,7 +31,9 @@ def predict(
         pi = pi_at(fit, panel.ids.take(panel.rows))
         pi += 0 if panel.offset is None else panel.offset
         return pd.Series(_at(fit, panel.x, pi, which), panel.index)
-    if not isinstance(new, pd.DataFrame):
+    if isinstance(new, dict) and new:
+        new = pd.DataFrame(new, [0] if all(map(np.isscalar, new.values())) else None)
+    if not isinstance(new := as_pandas(new), pd.DataFrame):
         raise ValueError(
             "predict needs a DataFrame with the regressors' columns and the panel ids."
         )

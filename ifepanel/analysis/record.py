@@ -127,6 +127,7 @@ class Record(NamedTuple):
     correction_notes: list[Note]
     robust: "Record | None" = None  # the robust counterpart, once computed
     controls: Controls | None = None  # in a robust record
+    criteria_llf: float | None = None  # once the data that it needs are removed
 
     @property
     def notes(self) -> list[Note]:

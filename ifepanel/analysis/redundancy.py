@@ -1,9 +1,9 @@
 """Columns that only their coding makes redundant, as in an event study beside two-way effects.
 
 A dependency is a matter of coding if it stays within one term, its margins (`treat` and `post` in
-`treat * post`), the effects and sets of dummies, and if it is a dummy trap: some columns simply add
-up to others. Leaving out one of them then only fixes a reference. Any other dependency means that
-something the user asked for cannot be estimated, so it stays, and the model is refused.
+`treat * post`), the effects and dummies that stand in for them, and if it is a dummy trap: some
+columns simply add up to others. Leaving out one of them then only fixes a reference. Any other
+dependency means that something the user asked for cannot be estimated, so the model is refused.
 """
 
 from typing import NamedTuple
@@ -14,6 +14,7 @@ from scipy.linalg import solve_triangular
 from ifepanel._typing import Array
 from ifepanel.estimation.identification import NEGLIGIBLE
 from ifepanel.panel.design import Design, Product
+from ifepanel.panel.panel import Panel
 
 _SAME_WEIGHT = 1e-3  # weights in a dummy trap are ±1, and in a linear trend 1, 2, 3, ...
 
@@ -32,9 +33,10 @@ def has_coded_terms(design: Design) -> bool:
     return any(column.is_interaction or column.many_levels for column in _columns(design))
 
 
-def redundant_columns(design: Design, within: Array, scale: Array) -> Array:
+def redundant_columns(panel: Panel, within: Array, scale: Array) -> Array:
     """Flag the columns to leave out. `within` is the Gram of x / scale, net of the effects."""
-    columns = _columns(design)
+    columns = _columns(panel.specification.design)
+    as_effects = _additive_terms(panel, columns)
     terms = {column.term: column for column in columns}
     wholes = [term for term in terms.values() if term.is_interaction]
     margins = {t.term for t in terms.values() if any(t.variables < w.variables for w in wholes)}
@@ -42,10 +44,8 @@ def redundant_columns(design: Design, within: Array, scale: Array) -> Array:
     def is_coding(own: _Column, others: list[_Column], weights: Array) -> bool:
         for other in others:
             related = other.term == own.term or _nested(own, other) or _nested(other, own)
-            as_effects = other.in_dummy_set and (
-                own.term in margins or (own.is_interaction and not other.is_interaction)
-            )
-            if not (related or as_effects):
+            absorbs = other.in_dummy_set if own.term in margins else other.term in as_effects
+            if not (related or (absorbs and (own.is_interaction or own.term in margins))):
                 return False
         return own.many_levels != 1 or bool(np.all(np.abs(np.abs(weights) - 1) < _SAME_WEIGHT))
 
@@ -62,6 +62,19 @@ def redundant_columns(design: Design, within: Array, scale: Array) -> Array:
         if redundant[top].all():
             redundant[top] = False
     return redundant
+
+
+def _additive_terms(panel: Panel, columns: list[_Column]) -> set[str]:
+    """Return the dummies that stand in for additive effects, as C(state) and C(year) do."""
+    found, ids = set(), panel.ids.take(panel.rows)
+    for term in {c.term for c in columns if c.in_dummy_set and not c.is_interaction}:
+        own = [j for j, column in enumerate(columns) if column.term == term]
+        level = np.sqrt(np.arange(2, len(own) + 2)) @ panel.x[own]
+        for codes in ids:
+            (one_of := np.zeros(codes.max() + 1))[codes] = level
+            if np.allclose(one_of[codes], level):
+                found.add(term)
+    return found
 
 
 def _nested(margin: _Column, whole: _Column) -> bool:

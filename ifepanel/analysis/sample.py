@@ -164,7 +164,7 @@ def _without_redundant_columns(family: Family, panel: Panel) -> Panel:
     whole, spec = panel.with_held_out_rows(), panel.specification
     scaling = _scaling(whole, True)
     within = within_gram(Sample(family, spec, scaling, LinearLoss(), whole).problem)
-    redundant = redundant_columns(spec.design, within, scaling.scale)
+    redundant = redundant_columns(whole, within, scaling.scale)
     return (
         panel.without_columns(redundant, np.count_nonzero(whole.x, axis=1) == 0)
         if redundant.any()

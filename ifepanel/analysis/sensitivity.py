@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
 from ifepanel.analysis.fit import Fit
@@ -31,10 +32,10 @@ def sensitivity(
             raise
         if fit.record.controls is not None:
             other = with_robust(other).robust or other
-        record = other.record
+        # A rank that drops rows can make further dummies redundant.
+        record, found = other.record, np.column_stack([other.params(), other.errors])
         rows[r, kappa] = (
-            *other.params(),
-            *other.errors,
+            *pd.DataFrame(found, other.sample.names).reindex(names).to_numpy().T.ravel(),
             record.llf,
             record.coverage.nobs,
             record.converged,

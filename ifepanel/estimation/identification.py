@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg
 
 from ifepanel._typing import Array
-from ifepanel.algebra.least_squares import fit_effects
+from ifepanel.algebra.least_squares import fit_effects, fitted_on
 from ifepanel.losses.base import gram
 from ifepanel.solvers.problem import Problem
 
@@ -15,17 +15,20 @@ _VANISHED, _SLACK = 1e-3, 1e-3
 def within_gram(problem: Problem) -> Array:
     """Return X'X / n after the known effects are taken out of the standardised X."""
     x, layout = problem.cells.x, problem.layout
-    products = gram(x, x)
-    if len(x) and problem.origin().has_effects:
-        origin = problem.origin()
-        if origin.constant.size:  # slopes without an intercept, so the centring is not enough
-            x = np.vstack([x, np.ones(layout.size)])
-            products = gram(x, x)
-        coefficients, sums = fit_effects(layout, origin, np.ones(layout.size), x, 1e-8)
-        products -= coefficients @ sums.T
-        if origin.constant.size:
-            level = products[-1, :-1] / np.sqrt(max(products[-1, -1], NEGLIGIBLE * layout.size))
-            products = products[:-1, :-1] - np.outer(level, level)
+    origin = problem.origin()
+    if not (len(x) and origin.has_effects):
+        return gram(x, x) / layout.size
+    if origin.constant.size:  # slopes without an intercept, so the centring is not enough
+        x = np.vstack([x, np.ones(layout.size)])
+    coefficients = fit_effects(layout, origin, np.ones(layout.size), x, 1e-8)[0]
+    # From the residuals, the solver's error enters only squared, and cannot hide a dependency.
+    products = np.zeros((len(x), len(x)))
+    for block in layout.blocks:
+        residuals = x[:, block.cells] - fitted_on(block, origin, coefficients)
+        products += gram(residuals, residuals)
+    if origin.constant.size:
+        level = products[-1, :-1] / np.sqrt(max(products[-1, -1], NEGLIGIBLE * layout.size))
+        products = products[:-1, :-1] - np.outer(level, level)
     return products / layout.size
 
 

@@ -1,6 +1,7 @@
 """The options of a fit, checked once."""
 
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 from ifepanel._errors import check_choice, check_number
@@ -31,6 +32,7 @@ class Options:
     seed: int = 0
     n_jobs: int | None = 1
     folds: int = 2  # of the jackknife
+    disp: bool | str = "auto"  # also for what is done with the fit later
 
     def __post_init__(self) -> None:
         auto = ("auto",)
@@ -47,6 +49,9 @@ class Options:
         check_choice(
             "rank_method", self.rank_method, ("parallel", "cv", "ic", "svt", *SPECTRAL_RULES)
         )
+        if self.n_jobs is not None and not (isinstance(self.n_jobs, Integral) and self.n_jobs):
+            raise ValueError(f"n_jobs must be a number of workers, or -1, not {self.n_jobs!r}.")
+        check_choice("disp", self.disp, (True, False, "auto"))
         check_choice("first_step", self.first_step, ("proximal", "admm", "mm"))
         check_choice("second_step", self.second_step, ("newton", "alternating"))
         check_choice("bias_correction", self.bias_correction, ("analytical", "jackknife", None))

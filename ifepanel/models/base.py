@@ -154,6 +154,7 @@ class IFEPanelModel(ModelView):
 
     def fit(
         self,
+        start_params: Any = None,
         *,
         n_factors: int | str = "auto",
         max_factors: int = 8,
@@ -170,7 +171,6 @@ class IFEPanelModel(ModelView):
         cov_kwds: dict[str, Any] | None = None,
         use_t: bool | None = None,
         n_starts: int | str = "auto",
-        start_params: Any = None,
         maxiter: int = MAXITER,
         tol: float = TOL,
         seed: int = 0,
@@ -228,7 +228,8 @@ class IFEPanelModel(ModelView):
         n_jobs : int
             Workers for starts and half panels, through joblib. The numbers do not depend on it.
         disp : bool or "auto"
-            Whether to show progress; "auto" does once the work has taken two seconds.
+            Whether to show progress; "auto" does once the work has taken two seconds. The
+            results keep this setting for `jackknife`, `robust` and the like.
 
         Returns
         -------
@@ -239,6 +240,7 @@ class IFEPanelModel(ModelView):
         reject_unknown(unknown, _keywords(IFEPanelModel.fit), elsewhere)
         given = {name: value for name, value in locals().items() if name in Options.__annotations__}
         given["lags"] = self._sample.spec.outcome_lag if lags is None else lags
+        given["disp"] = bool(disp) if isinstance(disp, int | np.generic | None) else disp
         options = Options(**given)
         choice = choose_covariance(self._sample, cov_type, cov_kwds, use_t)
         start = None if start_params is None else self._as_params(start_params)
@@ -250,4 +252,4 @@ class IFEPanelModel(ModelView):
 
 def _keywords(function: Any) -> list[str]:
     parameters = inspect.signature(function).parameters.values()
-    return [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
+    return [p.name for p in parameters if p.kind is p.KEYWORD_ONLY or p.name == "start_params"]

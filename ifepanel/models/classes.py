@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+from pandas.api.types import is_list_like, is_scalar
+
 from ifepanel._errors import check_number
 from ifepanel.analysis import families
 from ifepanel.losses.adapters import as_user_loss
@@ -13,7 +15,8 @@ from ifepanel.models.base import IFEPanelModel
 class IFELogit(IFEPanelModel):
     """Logit with interactive fixed effects: P(y = 1) = Λ(x'θ + λ_i'f_t).
 
-    The arguments are those of `IFEPanelModel`.
+    The arguments are those of `IFEPanelModel`. An outcome between 0 and 1 gives the fractional
+    logit, which assumes only that the mean is right.
 
     Examples
     --------
@@ -27,7 +30,8 @@ class IFELogit(IFEPanelModel):
 class IFEProbit(IFEPanelModel):
     """Probit with interactive fixed effects: P(y = 1) = Φ(x'θ + λ_i'f_t).
 
-    The arguments are those of `IFEPanelModel`.
+    The arguments are those of `IFEPanelModel`. An outcome between 0 and 1 gives the fractional
+    probit, which assumes only that the mean is right.
     """
 
     _family = families.Probit()
@@ -126,7 +130,11 @@ class IFEMixedLogit(IFEPanelModel):
         correlated: bool = False,
         **options: Any,
     ) -> None:
-        names = None if random is None else [random] if isinstance(random, str) else list(random)
+        names = None if random is None else list(random) if is_list_like(random) else [random]
+        if not all(isinstance(name, str) for name in names or ()):
+            raise ValueError('random must be a list of the regressors\' names, such as ["price"].')
+        if not is_scalar(correlated) or isinstance(correlated, str):
+            raise ValueError("correlated must be True or False.")
         self._family = families.MixedLogit(random=names, correlated=bool(correlated))
         super().__init__(endog, exog, **options)
 

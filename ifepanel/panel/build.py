@@ -231,6 +231,8 @@ def _explaining_patsy(frame: pd.DataFrame, used: Variables | None = None) -> Ite
             labelled = (v.dtype == "category" for v in (used or {}).values())
             hint = f" {columns.VALUE_LABELS}" * any(labelled)
         raise FormulaError(f"Cannot evaluate the formula: {error.message}.{hint}") from error
+    except (TypeError, LookupError, AttributeError) as error:  # patsy leaves contrasts unchecked
+        raise FormulaError(f"Cannot evaluate the formula: {error!r}.") from error
 
 
 @contextmanager

@@ -47,8 +47,8 @@ def numbers_in(texts: pd.Series) -> pd.Series:
 def refuse_hidden_numbers(name: str, values: pd.Series) -> None:
     """Refuse numbers stored as text, and dates, which would silently become dummies."""
     if isinstance(values.dtype, pd.CategoricalDtype):
-        values = pd.Series([c for c in values.cat.categories if isinstance(c, str)], dtype=object)
-        if values.str.fullmatch(r"\s*-?\d*[.,]\d+\s*").sum() <= _MANY_DECIMALS:
+        values = pd.Series([str(label) for label in values.cat.categories], dtype=object)
+        if values.str.fullmatch(r"\s*-?\d*[.,]\d*[1-9]\d*\s*").sum() <= _MANY_DECIMALS:
             return
     kind = types.infer_dtype(values)
     if kind.startswith(("date", "period", "time")):

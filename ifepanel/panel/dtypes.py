@@ -14,7 +14,7 @@ def as_pandas(data: Any) -> Any:
     """Convert a frame or column of polars or Arrow, and leave anything else as it is."""
     library = type(data).__module__.partition(".")[0]
     if library == "pyarrow" and hasattr(data, "to_pandas"):
-        return data.to_pandas(integer_object_nulls=True)
+        return data.to_pandas(types_mapper=pd.ArrowDtype)
     if library != "polars" or not hasattr(data, "collect" if hasattr(data, "explain") else "shape"):
         return data
     if hasattr(data, "collect"):
@@ -41,6 +41,9 @@ def tidy(values: pd.Series) -> pd.Series:
         return values.sparse.to_dense()
     if isinstance(dtype, pd.ArrowDtype) and dtype.numpy_dtype.kind not in "iub":
         converted = values.array.__arrow_array__().to_pandas(date_as_object=False)
+        if converted.dtype == "category" and not converted.cat.ordered:
+            # A dictionary is in the order of the rows, which must not choose the reference.
+            converted = converted.cat.reorder_categories(converted.cat.categories.sort_values())
         return converted.set_axis(values.index).rename(values.name)
     if isinstance(dtype, pd.CategoricalDtype):
         codes = [label for label in dtype.categories if _is_stata_missing(label)]
@@ -53,6 +56,12 @@ def tidy(values: pd.Series) -> pd.Series:
 
 def _is_stata_missing(value: Any) -> bool:
     return type(value).__name__ == "StataMissingValue"
+
+
+def widened(values: pd.Series) -> pd.Series:
+    """Return floats of any width and backing as float64, before joining or saving can lose it."""
+    is_float = values.dtype.kind == "f"
+    return pd.Series(as_float64(values), values.index, name=values.name) if is_float else values
 
 
 def as_float64(values: pd.Series | pd.Index) -> Array:

@@ -24,7 +24,12 @@ def caller_namespace(depth: int | patsy.EvalEnvironment | Mapping[str, Any]) -> 
         raise ValueError(f"eval_env must be a number of frames or a dict, not {depth!r}.")
     if isinstance(depth, int) and depth < 0:
         return {}
-    return patsy.EvalEnvironment.capture(depth, reference=2).namespace
+    try:
+        return patsy.EvalEnvironment.capture(depth, reference=2).namespace
+    except AttributeError:
+        raise ValueError(
+            f"eval_env={depth} is more frames than there are above the call."
+        ) from None
 
 
 def refer_to(value: Any) -> Reference:

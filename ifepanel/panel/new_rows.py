@@ -10,6 +10,7 @@ import patsy
 from ifepanel._typing import Array
 from ifepanel.panel import columns
 from ifepanel.panel.design import require_by_row
+from ifepanel.panel.dtypes import widened
 from ifepanel.panel.formula import treats_as_labels
 from ifepanel.panel.ids import Ids, column, match_ids
 from ifepanel.panel.panel import Panel, Specification
@@ -42,10 +43,10 @@ def code_new_rows(
             "The new rows repeat an (entity, time) pair, so their lags are ambiguous. Predict one "
             "scenario at a time."
         )
-    source = pd.DataFrame({name: column(frame, name) for name in spec.columns}, range(n))
+    source = pd.DataFrame({name: widened(column(frame, name)) for name in spec.columns}, range(n))
     source_ids = ids
     if spec.lags and history is not None:
-        past = pd.DataFrame({name: column(history.frame, name) for name in spec.columns})
+        past = pd.DataFrame({name: widened(column(history.frame, name)) for name in spec.columns})
         source = pd.concat([past, source], ignore_index=True)
         source_ids = Ids(*map(np.concatenate, zip(history.ids, ids, strict=True)))
     variables = read_variables(

@@ -148,6 +148,8 @@ def _call(name: str, arguments: list[str], keywords: dict[str, str]) -> str | No
     if name in ("factor", "as.factor", "relevel"):
         first = first[2:-1] if re.fullmatch(r"C\(\w+\)", first) else first
         return _categorical(first, rest[0] if name == "relevel" and rest else None)
+    if name == "C" and ("ref" in keywords or re.fullmatch(r"-?\d+|\0\d+\0", "".join(rest))):
+        return _categorical(first, rest[0])
     if name == "i":
         other, reference = (
             [*arguments[1:], None][0],

@@ -25,9 +25,9 @@ def about_ids(axes: Axes) -> Iterator[str]:
     entities, periods = axes.entities, axes.calendar.labels
     if _is_time(entities, axes.entity_name) and not _is_time(periods, axes.time_name):
         yield (
-            f"The entity id {axes.entity_name!r}, with labels such as {entities[0]}, looks like "
-            "time. The entity is the first level of the index, and lags and clusters follow that "
-            "order. If the two are swapped, use df.swaplevel(), or pass entity= and time=."
+            f"The entity ids, such as {entities[0]}, look like time. The entity is the first level "
+            "of the index, and lags and clusters follow that order. If the two are swapped, use "
+            "df.swaplevel(), or pass entity= and time=."
         )
     if entities.dtype == object:
         numbers = {float(label) for label in entities if isinstance(label, Real)}

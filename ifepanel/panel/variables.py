@@ -1,6 +1,7 @@
 """The values of a formula's variables on a frame, lags included."""
 
 import ast
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -21,7 +22,9 @@ _NOT_TERMS = {
     "offset": "Pass an offset beside the formula, as offset=.",
     "Intercept": "The constant is there unless you write - 1.",
     **dict.fromkeys(("sw", "sw0", "csw", "csw0"), "Fit each formula in a loop."),
-    "sunab": "For effects by cohort and period, write C(cohort):C(year) beside the two effects.",
+    "sunab": "For staggered adoption, pass treatment= and see treatment_effects().",
+    "FixedEffects": "Write EntityEffects.",
+    "robust": 'For robust errors, fit with cov_type="HC1".',
 }
 
 
@@ -78,7 +81,8 @@ def read_variables(
 
 
 def unknown_name(error: NameError, term: str, columns: Iterable[Any]) -> ValueError:
-    name = error.name or term
+    quoted = re.search("'(.*)'", str(error))  # Q() raises an error without a name
+    name = error.name or (quoted[1] if quoted else term)
     return FormulaError(
         f"{term} uses {name!r}, which is neither a column nor defined where the formula is used. "
         + _NOT_TERMS.get(name, suggestion(name, [*columns, *EFFECT_TERMS]))

@@ -67,7 +67,10 @@ class ModelView(LikelihoodModel):
             params = [params[name] for name in names]
         elif isinstance(params, pd.Series | dict):
             params = ()
-        params = np.asarray(params, dtype=float)
+        try:
+            params = np.asarray(params, dtype=float)
+        except (TypeError, ValueError):
+            params = np.array(np.nan)
         if params.shape != (len(names),) or not np.isfinite(params).all():
             raise ValueError(f"Give one finite value for each of the parameters {names}.")
         return params

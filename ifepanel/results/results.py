@@ -1,5 +1,6 @@
 """The results object."""
 
+import copy
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any, ClassVar
@@ -7,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 from statsmodels.base import wrapper
-from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
+from statsmodels.base.model import LikelihoodResultsWrapper
 from statsmodels.stats.contrast import WaldTestResults
 
 from ifepanel._runtime import one_blas_thread, progress
@@ -22,6 +23,7 @@ from ifepanel.analysis.robust import with_robust
 from ifepanel.analysis.sensitivity import sensitivity
 from ifepanel.panel.namespace import caller_namespace, resolve
 from ifepanel.results import plots
+from ifepanel.results.contract import InheritedResults
 from ifepanel.results.margins import MarginalEffects
 from ifepanel.results.model_view import model_showing
 from ifepanel.results.summary import (
@@ -35,7 +37,7 @@ from ifepanel.results.summary import (
 from ifepanel.storage.format import write_fit
 
 
-class IFEResults(LikelihoodModelResults):
+class IFEResults(InheritedResults):
     """A fitted panel model with interactive fixed effects.
 
     Attributes
@@ -64,7 +66,12 @@ class IFEResults(LikelihoodModelResults):
     nu, ridge : float
         The penalties of the first and the second step.
     llf, deviance, aic, bic : float
-        At the second step's optimum, without the ridge. The criteria count the effects.
+        At the second step's optimum, without the ridge. The criteria count the effects, rank
+        models alike in any units, and are NaN where there is no likelihood.
+    scale : float
+        The residual variance of `IFELinear`, and one otherwise.
+    omitted : list of str
+        The columns that their coding made redundant, such as an event study's reference.
     nobs, n_entities, n_periods, df_model, df_resid : int
     converged : bool
         False if any loop failed to converge or any index ran off.
@@ -75,18 +82,11 @@ class IFEResults(LikelihoodModelResults):
         The warnings of the fit, which the summary repeats.
     """
 
-    model: Any
-
     def __init__(self, model: Any, fit: Fit) -> None:
-        self._fit, record, coverage = fit, fit.record, fit.record.coverage
-        super().__init__(model, fit.params(), fit.covariance)
-        self.nobs, self.df_resid = coverage.nobs, coverage.df_resid(record.optimum)
+        super().__init__(model, fit)
+        record, coverage = fit.record, fit.record.coverage
         self.n_entities, self.n_periods = len(coverage.entities), len(coverage.periods)
-        self._n_estimated = self.nobs - self.df_resid
-        self.df_model = self._n_estimated - bool(coverage.n_effects)
-        self.use_t = record.covariance_choice.use_t
-        if record.covariance_choice.df is not None:
-            self.df_resid_inference = record.covariance_choice.df
+        self.omitted = list(fit.sample.spec.design.omitted)
         self.cov_type = record.covariance_choice.kind
         self.cov_kwds = {"description": record.covariance_choice.description}
         self.n_factors, self.nu, self.ridge = record.optimum.rank, record.nu, record.ridge
@@ -104,14 +104,6 @@ class IFEResults(LikelihoodModelResults):
     @property
     def llf(self) -> float:
         return self._fit.record.llf
-
-    @property
-    def aic(self) -> float:
-        return -2 * self.llf + 2 * self._n_estimated
-
-    @property
-    def bic(self) -> float:
-        return float(-2 * self.llf + np.log(self.nobs) * self._n_estimated)
 
     @property
     def bse(self) -> Array:
@@ -181,6 +173,7 @@ class IFEResults(LikelihoodModelResults):
         *,
         offset: Any = None,
         exposure: Any = None,
+        transform: bool = True,
     ) -> pd.Series:
         """Predict for the rows of the fit, or for new rows and missing cells.
 
@@ -193,6 +186,8 @@ class IFEResults(LikelihoodModelResults):
             The outcome's mean (or quantile), or the index x'θ + π.
         offset, exposure : str, Series or array, optional
             For the new rows. A column that the model was given by name is read again.
+        transform : bool
+            Must be true: the rows always pass through the formula.
 
         Returns
         -------
@@ -200,6 +195,8 @@ class IFEResults(LikelihoodModelResults):
             On the rows' index. An entity, period or category that the fit did not see gives NaN
             and a warning.
         """
+        if not transform and exog is not None:
+            raise ValueError("transform=False is not available: pass the rows with their ids.")
         namespace = (
             {} if exog is None else resolve(self._fit.sample.spec.namespace, caller_namespace(0))
         )
@@ -248,8 +245,12 @@ class IFEResults(LikelihoodModelResults):
         warn(fit.record.notes, 2)
         return IFEResultsWrapper(type(self)(self.model, fit))
 
+    def _progress(self, disp: bool | str, label: str) -> Any:
+        """Show progress as asked, or for "auto" as the fit did."""
+        return progress(self._fit.options.disp if disp == "auto" else disp, label)
+
     def _with_robust(self, disp: bool | str) -> Fit:
-        with one_blas_thread(), progress(disp, "robust"):
+        with one_blas_thread(), self._progress(disp, "robust"):
             self._fit = with_robust(self._fit)
         return self._fit
 
@@ -268,7 +269,7 @@ class IFEResults(LikelihoodModelResults):
         disp : bool or "auto"
             Whether to show progress.
         """
-        with one_blas_thread(), progress(disp, "jackknife"):
+        with one_blas_thread(), self._progress(disp, "jackknife"):
             fit = jackknifed(self._fit, folds, n_jobs)
         warn(fit.record.correction_notes, 2)
         return IFEResultsWrapper(type(self)(self.model, fit))
@@ -297,7 +298,7 @@ class IFEResults(LikelihoodModelResults):
             A row for each (n_factors, ridge), with the estimates, their standard errors as
             ``se(name)``, and ``llf``, ``nobs`` and ``converged``.
         """
-        with one_blas_thread(), progress("auto", "sensitivity"):
+        with one_blas_thread(), self._progress("auto", "sensitivity"):
             return sensitivity(self._fit, ranks, ridges)
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
@@ -471,7 +472,17 @@ class IFEResultsWrapper(LikelihoodResultsWrapper):
     @classmethod
     def load(cls, fname: Any) -> None:
         """Not available: use `ifepanel.load`."""
-        raise NotImplementedError("Open saved results with ifepanel.load.")
+        IFEResults.load(fname)
+
+    def __copy__(self) -> Any:
+        return type(self)(copy.copy(self._results))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Any:
+        return type(self)(copy.deepcopy(self._results, memo))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # statsmodels' wrapper would keep use_t to itself, where no test reads it.
+        object.__setattr__(self._results if name == "use_t" else self, name, value)
 
     def __repr__(self) -> str:
         return self.summary().as_text()

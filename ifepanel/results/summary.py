@@ -48,6 +48,10 @@ class _SafeTable(SimpleTable):
         return self._document.as_csv()
 
 
+def _fixed_layout(*_: Any, **__: Any) -> None:
+    raise NotImplementedError("This summary takes further text only. Build on its `tables`.")
+
+
 class Summary(Document, summary.Summary):
     """Text, HTML, LaTeX and CSV forms of a summary; `tables` holds its parts."""
 
@@ -58,6 +62,8 @@ class Summary(Document, summary.Summary):
 
     def add_extra_txt(self, etext: list[str]) -> None:
         self._notes += etext
+
+    add_table_params = add_table_2cols = _fixed_layout
 
 
 class Summary2(Document, summary2.Summary):
@@ -72,6 +78,8 @@ class Summary2(Document, summary2.Summary):
 
     def add_text(self, string: str) -> None:
         self._notes.append(string)
+
+    add_array = add_base = add_df = add_dict = add_title = _fixed_layout
 
 
 def reference(df: int | None) -> Any:

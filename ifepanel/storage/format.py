@@ -11,6 +11,8 @@ from ifepanel.analysis.fit import Fit
 from ifepanel.analysis.record import Record, Scaling
 from ifepanel.analysis.sample import Sample
 from ifepanel.estimation.options import Options
+from ifepanel.panel.dtypes import widened
+from ifepanel.panel.ids import column
 from ifepanel.panel.namespace import Reference, refer_to
 from ifepanel.panel.panel import Panel, Specification
 from ifepanel.storage.archive import FORMAT, is_plain, read_archive, refusing_damage, write_archive
@@ -74,7 +76,8 @@ def _panel_fields(panel: Panel) -> dict[str, Any]:
     """Keep only the frame's columns that the formula reads."""
     columns = [name for name in panel.specification.columns if name in panel.frame.columns]
     fields = {name: getattr(panel, name) for name in panel.__dataclass_fields__}
-    return {**fields, "specification": None, "frame": panel.frame[columns]}
+    values = {name: widened(column(panel.frame, name)).array for name in columns}
+    return {**fields, "specification": None, "frame": pd.DataFrame(values, panel.frame.index)}
 
 
 def _check_consistency(fit: Fit) -> None:
