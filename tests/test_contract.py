@@ -42,7 +42,8 @@ def pair(cov_type):
 def numbers(value):
     if hasattr(value, "table"):
         return value.table.to_numpy(float)
-    return np.ravel([value.statistic, value.pvalue]) if hasattr(value, "pvalue") else value
+    is_test = hasattr(value, "pvalue")
+    return np.append(value.statistic, value.pvalue) if is_test else value
 
 
 def public(owner):
