@@ -33,9 +33,10 @@ from ifepanel.solvers.newton import Solution, minimise, rough_tolerance
 from ifepanel.solvers.problem import Problem
 from ifepanel.solvers.quadratic import Quadratic
 
-_RIDGE = 10  # times the automatic one: beside controls it barely moves θ, and it halves the time
+_RIDGE = 3  # times the automatic one, which is faster; at ten times, intervals are 7% too short
 _CONTROL_SD = 0.5  # of a prior that keeps the controls' slopes finite; it is undone afterwards
-_MORE_FACTORS = 2  # controls can bring out factors that the slopes hid, such as additive effects
+_MORE_FACTORS = 2  # if the rank was given or cut back; the controls stand in for any weaker ones
+_DOUBT = 0.3  # of a feedback correction, which takes the components' shapes as given
 _TOL = 1e-3
 _JITTER = 1e-8  # of a control's information, since a factor or another control can absorb it
 _MOST_LEVERAGE = 0.9
@@ -49,6 +50,7 @@ class _FreeEstimate(NamedTuple):
     bias: Array
     influence: Array  # of each of the projection's scores on the estimate
     covariance: Array  # as the model has it, scaled to the sandwich's size
+    doubt: Array  # columns whose outer products allow for errors in the feedback corrections
     scores: Array
     leverage: Array | None
     noise_share: float
@@ -86,7 +88,10 @@ def _robust_fit(fit: Fit) -> Fit:
     )
     free = _free_estimate(fit, problem, solution.point, parts, rule, lags)
     regressors = _regressors(parts, problem, solution.point.rank)
-    weights, allowance = pool(free.estimate - free.bias, free.covariance, regressors, unit)
+    weights, allowance = pool(
+        free.estimate - free.bias, free.covariance + free.doubt @ free.doubt.T, regressors, unit
+    )
+    allowance += (weights @ free.doubt) @ (weights @ free.doubt).T
     influence, point = weights @ free.influence, solution.point
     coverage = fit.sample.coverage(point.rank)
     coverage = coverage._replace(n_effects=coverage.n_effects + len(controls.slopes))
@@ -132,7 +137,10 @@ def _gathered(parts: list[RegressorParts], fit: Fit) -> Controls:
 def _fit_with_controls(
     fit: Fit, controls: Controls, ridge: float, precision: float
 ) -> tuple[Problem, Solution]:
-    """Keep the fit's factors, since controls are only noisy copies of them, and look for more."""
+    """Keep the fit's factors, since controls are only noisy copies of them.
+
+    Look for more, unless parallel analysis has already done so.
+    """
     announce("robust: fit")
     problem, options, start = fit.problem.with_ridge(ridge), fit.options, fit.record.optimum
     k, count, layout = len(problem.cells.x), len(controls.slopes), problem.layout
@@ -143,7 +151,8 @@ def _fit_with_controls(
     prior[k : k + count] = precision
     problem = replace(problem, theta_ridge=prior)
     most = min(largest_rank(problem, options), start.rank + _MORE_FACTORS)
-    if most > start.rank and fit.sample.n_parts == 1:
+    searched = "statistic" in fit.record.rank_evidence
+    if most > start.rank and fit.sample.n_parts == 1 and not searched:
         start = minimise(problem, start, tol=rough_tolerance(problem), maxiter=50).point
         rng = np.random.default_rng(options.seed)
         start = choose_by_parallel_analysis(problem, start, most, rng, dynamic=True).start or start
@@ -175,9 +184,11 @@ def _free_estimate(
     )
     own = np.delete(np.arange(len(bias)), slice(before, before + len(leads)))
     instruments, row, column = np.eye(len(bias))[own], k, before
-    for multiples in (exposures(part, problem, point, clock) for part in used):
+    owners = np.zeros((len(bias), len(used)))
+    for j, multiples in enumerate(exposures(part, problem, point, clock) for part in used):
         rows, columns = multiples.shape
         instruments[row : row + rows, column : column + columns] = -multiples
+        owners[column : column + columns, j] = 1
         row, column = row + rows, column + columns
     information = projection.information + _JITTER * np.diag(
         np.abs(np.diag(projection.raw_information))
@@ -188,12 +199,15 @@ def _free_estimate(
     inflation = _design_effect(
         projection, instruments @ information @ instruments.T, instruments @ scores, rule
     )
+    step = -influence @ projection.totals
+    feedback = owners * (projection.totals + information[:, own] @ step)[:, None]
     return _FreeEstimate(
         projection,
-        start - influence @ projection.totals,
+        start + step,
         influence @ bias,
         influence,
         inflation * influence @ information @ influence.T,
+        _DOUBT * influence @ feedback,
         scores,
         sums.leverage,
         sums.noise_share,

@@ -19,8 +19,8 @@ _LEADS = 12  # a year of months; no more than a quarter of the periods
 _SIGNIFICANT = 4.0
 _LEAST_PAIRED = 0.2  # share of cells with a next period; with fewer, feedback cannot be measured
 _HORIZON_SHARE = 0.9  # of the response, that the lags of the bias correction should cover
-# The correction is linear. It holds for components of which feedback explains under a quarter.
-_CLEARANCE = 2.0
+# The correction is linear. It holds for components of which feedback explains under half.
+_CLEARANCE = 1.5
 
 
 class Feedback(NamedTuple):

@@ -3,10 +3,11 @@
 Missed factors add δ_j to the slope on component j, and δ_0 to that on the remainder. A fit with
 controls estimates θ + δ_0 and each δ_j − δ_0. Under the prior
 
-    δ_j = m + τ e_j,    δ_0 = ρ (m + τ e_0),    m ~ N(0, τ² + τ₀²),    e ~ N(0, 1)
+    δ_j = m + τ e_j,    δ_0 = ρ (m + τ e_0 / 2),    m ~ N(0, τ² + τ₀²),    e ~ N(0, 1)
 
 the best linear estimate of θ uses the components if their slopes agree, and only the remainder
-if they do not. Scales are those of a logit's slope on a standardised regressor.
+if they do not. The remainder holds many components, so their own parts of δ largely cancel in it.
+Scales are those of a logit's slope on a standardised regressor.
 """
 
 from typing import NamedTuple
@@ -48,7 +49,7 @@ def pool(estimate: Array, covariance: Array, regressors: list[Regressor], unit: 
 def _loadings(regressor: Regressor, spread: float, size: int) -> Array:
     """Return how the free parameters, and the wanted ones, load on (m, e_0, e_1, ...)."""
     slope, controls, leak = regressor
-    scales = np.array([np.hypot(spread, _SHARED), spread])
+    scales = np.array([np.hypot(spread, _SHARED), spread / 2])
     wanted = np.zeros((size, len(controls) + 2))
     wanted[controls, 0] = scales[0]
     wanted[controls, 2 + np.arange(len(controls))] = spread
