@@ -16,6 +16,7 @@ Outcome = TypeVar("Outcome")
 QUIET_SECONDS = 2.0
 _KEPT_BYTES = 30_000_000  # glibc learns from blocks of up to 32 MiB
 _active_bar: ContextVar[Any] = ContextVar("progress bar", default=None)
+_active_pool: ContextVar[Any] = ContextVar("thread pool", default=None)
 
 
 @cache
@@ -140,6 +141,43 @@ def _on_one_thread(task: Callable[[Item], Outcome], item: Item) -> Outcome:
     keep_freed_memory()
     with one_blas_thread():
         return task(item)
+
+
+@contextmanager
+def threads(n_jobs: int | None) -> Iterator[None]:
+    """Let `share` use this many threads. They start on first use, and end with the block."""
+    if n_jobs is None or n_jobs == 1:
+        yield
+        return
+    from concurrent.futures import ThreadPoolExecutor
+
+    with _start_method_left_open():
+        from joblib import cpu_count
+
+    count = min(n_jobs, cpu_count()) if n_jobs > 0 else max(cpu_count() + 1 + n_jobs, 1)
+    with ThreadPoolExecutor(count) as pool:
+        token = _active_pool.set(pool)
+        try:
+            yield
+        finally:
+            _active_pool.reset(token)
+
+
+def has_threads() -> bool:
+    return _active_pool.get() is not None
+
+
+def share(task: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
+    """Return `task(item)` for each item, from several threads if `threads` allows."""
+    if len(items) < 2 or (pool := _active_pool.get()) is None:
+        return [task(item) for item in items]
+    errors: Any = np.geterr()
+
+    def run(item: Item) -> Outcome:
+        with np.errstate(**errors), _threaded_blas().limit(limits=1):
+            return task(item)
+
+    return list(pool.map(run, items))
 
 
 def run_all(

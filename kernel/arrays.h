@@ -41,4 +41,5 @@ typedef struct {
     void (*invert)(Array blocks, double jitter, Array inverse, double *scratch);
     double (*logit)(idx n, const double *y, const double *z, double *score, double *curvature);
     void (*heat)(Array table, const int64_t *node, const double *dz, const double *dv, Array series);
+    void (*there_and_back)(idx n, idx t, const float *matrix, const float *vector, float *total);
 } Loops;

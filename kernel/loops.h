@@ -360,8 +360,37 @@ static TARGET void NAMED(heat)(Array table, const int64_t *node, const double *d
     }
 }
 
+#define singles NAMED(singles)
+typedef float singles __attribute__((vector_size(8 * LANES), aligned(4), may_alias));
+#define S(pointer) (*(singles *)(pointer))
+
+static TARGET void NAMED(there_and_back)(idx n, idx width, const float *matrix, const float *vector,
+                                         float *total) {
+    idx whole = width - width % (2 * LANES);
+    for (idx first = 0; first < n; first += GROUP) {
+        const float *row[GROUP];
+        singles sum[GROUP];
+        float dot[GROUP];
+        EACH(q, GROUP) row[q] = matrix + MIN(first + q, n - 1) * width, sum[q] = (singles){0};
+        for (idx t = 0; t < whole; t += 2 * LANES) EACH(q, GROUP) sum[q] += S(row[q] + t) * S(vector + t);
+        EACH(q, GROUP) {
+            dot[q] = 0;
+            EACH(i, LANES) dot[q] += sum[q][i] + sum[q][i + LANES];
+        }
+        for (idx t = whole; t < width; t++) EACH(q, GROUP) dot[q] += row[q][t] * vector[t];
+        EACH(q, GROUP) if (first + q >= n) dot[q] = 0;
+        for (idx t = 0; t < whole; t += 2 * LANES) {
+            singles v = S(total + t);
+            EACH(q, GROUP) v += dot[q] * S(row[q] + t);
+            S(total + t) = v;
+        }
+        for (idx t = whole; t < width; t++) EACH(q, GROUP) total[t] += dot[q] * row[q][t];
+    }
+}
+
 static const Loops NAMED(loops) = {NAMED(expand), NAMED(sums),   NAMED(pull), NAMED(gram),
-                                   NAMED(apply),  NAMED(invert), NAMED(logit), NAMED(heat)};
+                                   NAMED(apply),  NAMED(invert), NAMED(logit), NAMED(heat),
+                                   NAMED(there_and_back)};
 
 #undef LANES
 #undef TARGET

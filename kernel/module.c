@@ -10,7 +10,7 @@
 
 #include "arrays.h"
 
-#define VERSION 2 /* ifepanel/_compiled.py passes over a build of another version */
+#define VERSION 3 /* ifepanel/_compiled.py passes over a build of another version */
 
 #define LANES 2
 #define TARGET
@@ -73,6 +73,13 @@ static Array array(Call *call, PyObject *object, int kind, idx k, idx j, idx i) 
 
 static double *cells(Call *call, PyObject *object, int kind, idx n) {
     return array(call, object, kind | PACKED, 1, 1, n).data;
+}
+
+/* Any contiguous array of `count` items of `size` bytes. */
+static void *items(Call *call, PyObject *object, int kind, idx size, idx count) {
+    Py_buffer *view = borrow(call, object, PyBUF_C_CONTIGUOUS | (kind & WRITTEN ? PyBUF_WRITABLE : 0));
+    if (view) require(call, view->itemsize == size && view->len == size * count);
+    return call->failed ? NULL : view->buf;
 }
 
 static Layout layout(Call *call, PyObject *tuple, idx *n_cells) {
@@ -218,11 +225,36 @@ FUNCTION(heat, 5) {
     Array out = array(call, args[4], WRITTEN, 1, ORDERS, ANY);
     idx n = out.size[2];
     double *dz = cells(call, args[2], 0, n), *dv = cells(call, args[3], 0, n);
-    Py_buffer *view = borrow(call, args[1], PyBUF_C_CONTIGUOUS);
-    if (view) require(call, view->itemsize == 8 && view->len == 8 * n);
-    const int64_t *node = call->failed ? NULL : view->buf;
+    const int64_t *node = items(call, args[1], 0, 8, n);
     for (idx c = 0; c < n && !call->failed; c++) require(call, 0 <= node[c] && node[c] < table.size[1]);
     RUN(loops->heat(table, node, dz, dv, out));
+}
+
+/* there_and_back(matrix, vector, out): add M'Mv to `out`, all in single precision. */
+FUNCTION(there_and_back, 3) {
+    Py_buffer *matrix = borrow(call, args[0], PyBUF_C_CONTIGUOUS);
+    if (matrix) require(call, matrix->ndim == 2 && matrix->itemsize == 4);
+    idx width = call->failed ? 0 : matrix->shape[1];
+    float *vector = items(call, args[1], 0, 4, width), *out = items(call, args[2], WRITTEN, 4, width);
+    RUN(loops->there_and_back(matrix->shape[0], width, matrix->buf, vector, out));
+}
+
+/* rotate(layout, values, offsets, out): Layout.rotated, for values of any type. */
+FUNCTION(rotate, 4) {
+    idx n;
+    Layout l = layout(call, args[0], &n);
+    Py_buffer *view = borrow(call, args[1], PyBUF_C_CONTIGUOUS);
+    idx size = view ? view->itemsize : 0;
+    const char *values = items(call, args[1], 0, size, n);
+    const int64_t *offsets = items(call, args[2], 0, 8, l.n_entities), *starts = l.starts;
+    char *out = items(call, args[3], WRITTEN, size, n);
+    for (idx i = 0; i < l.n_entities && !call->failed; i++)
+        require(call, 0 <= offsets[i] && offsets[i] <= starts[i + 1] - starts[i]);
+    RUN(for (idx i = 0; i < l.n_entities; i++) {
+        idx first = starts[i] * size, end = starts[i + 1] * size, cut = offsets[i] * size;
+        memcpy(out + first, values + first + cut, end - first - cut);
+        memcpy(out + end - cut, values + first, cut);
+    });
 }
 
 static int use_lanes(long most) {
@@ -245,7 +277,7 @@ FUNCTION(lanes, 1) {
 
 #define ENTRY(name) {#name, (PyCFunction)(void (*)(void))name##_entry, METH_FASTCALL, NULL}
 static PyMethodDef functions[] = {ENTRY(expand), ENTRY(sums),  ENTRY(pull),  ENTRY(gram), ENTRY(apply),
-                                  ENTRY(invert), ENTRY(logit), ENTRY(heat), ENTRY(lanes), {NULL, NULL, 0, NULL}};
+                                  ENTRY(invert), ENTRY(logit), ENTRY(heat), ENTRY(there_and_back), ENTRY(rotate), ENTRY(lanes), {NULL, NULL, 0, NULL}};
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_kernel", NULL, -1, functions};
 
 PyMODINIT_FUNC PyInit__kernel(void) {

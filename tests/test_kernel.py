@@ -13,6 +13,7 @@ from ifepanel.algebra import layout as layouts
 from ifepanel.algebra.effects_hessian import EffectsHessian
 from ifepanel.algebra.least_squares import EffectSums
 from ifepanel.algebra.point import Point
+from ifepanel.algebra.singular import leading_singular
 from ifepanel.losses.base import Cells, weighted_gram
 from ifepanel.losses.logistic_normal import lower_tail
 from ifepanel.losses.logit import LogitLoss
@@ -51,7 +52,9 @@ def test_products_on_any_layout(shape, widths, pattern, block):
         "late entry": np.arange(t) >= rng.integers(t, size=(n, 1)),
     }.get(pattern, rng.random(shape) < 0.8)
     observed[0] = observed[:, -1] = True
-    with mock.patch.multiple(layouts, DENSE_SHARE=float(pattern == "sparse"), BLOCK_CELLS=block):
+    with mock.patch.multiple(
+        layouts, DENSE_SHARE=float(pattern == "sparse"), BLOCK_CELLS=block, PART_CELLS=9 * block
+    ):
         layout = layouts.make_layout(*np.nonzero(observed))
         blocks = layout.blocks
     sizes = (n, r), (t, r), (n, a), (t, b), (t, a), (n, b)
@@ -65,7 +68,8 @@ def test_products_on_any_layout(shape, widths, pattern, block):
             sums.add(part, cells[:, part.cells], scale=weights[part.cells])
         hessian = EffectsHessian(layout, point, weights, ridge=0.3, score=cells[0])
         products = hessian.multiply(vectors), *hessian.blocks, weighted_gram(cells, weights)
-        return layout.expand(*point.sides), sums.vectors(), *products
+        rotated = layout.rotated(weights.astype(np.float32), np.arange(n) % layout.counts)
+        return layout.expand(*point.sides), sums.vectors(), rotated, *products
 
     assert_twins(work)
     if a < 2 and b < 2:
@@ -77,6 +81,12 @@ def test_products_on_any_layout(shape, widths, pattern, block):
 def test_weighted_products_of_regressors(p, n):
     x, weights = np.split(np.random.default_rng(0).normal(size=(p + 1, n)), [p])
     assert_twins(lambda: [weighted_gram(x, weights[0])])
+
+
+@pytest.mark.parametrize("shape", [(31, 31), (130, 47), (201, 64)])
+def test_singular_values_in_single_precision(shape):
+    matrix = np.random.default_rng(0).normal(size=shape).astype(np.float32)
+    assert_twins(lambda: [leading_singular(matrix, 2, tol=1e-4).values], rtol=1e-5)
 
 
 @pytest.mark.parametrize("n", [1, 7, 129, 1001])

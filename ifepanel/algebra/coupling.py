@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from copy import copy
+from functools import partial
 
 import numpy as np
 
 from ifepanel import _compiled
+from ifepanel._runtime import share
 from ifepanel._typing import Array, Matrix
-from ifepanel.algebra.layout import BLOCK_CELLS, Layout, times
+from ifepanel.algebra.layout import BLOCK_CELLS, Block, Layout, times
 from ifepanel.algebra.point import Point
 
 _WIDE = 30  # beyond this many column pairs it is cheaper to pass through the cells
@@ -52,7 +54,11 @@ class Coupling:
         if not (k and pairs):
             return np.zeros((k, len(self.design), self.own.shape[1]))
         if _compiled.kernel is not None:
-            return self._by_kernel(moves, r)
+            parts = self._layout.parts
+            if len(parts) == 1:
+                return self._by_kernel(moves, r, parts[0])
+            found = share(partial(self._by_kernel, moves, r), parts)
+            return np.sum(found, axis=0) if self._to_periods else np.concatenate(found, axis=2)
         if pairs > _WIDE:
             pulled = np.array([self._through_cells(move) for move in moves])
         else:
@@ -61,11 +67,15 @@ class Coupling:
             pulled[:, :r] += self._times(self._matrix(1), moves[:, :r]).reshape(k, r, -1)
         return pulled
 
-    def _by_kernel(self, moves: Array, rank: int) -> Array:
-        pulled = np.zeros((len(moves), len(self.design), self.own.shape[1]))
-        designs = (self.design, self.own) if self._to_periods else (self.own, self.design)
-        cells = self._layout.for_kernel, self._cells[0], self._cells[-1], rank
-        _compiled.kernel.pull(*cells, self._to_periods, *designs, moves, pulled)
+    def _by_kernel(self, moves: Array, rank: int, part: Block) -> Array:
+        (n, t), cells, width = part.layout.shape, part.cells, len(self.design)
+        if self._to_periods:
+            sides = self.design[:, part.entities], self.own, moves[:, :, part.entities]
+        else:
+            sides = self.own[:, part.entities], self.design, moves
+        pulled = np.zeros((len(moves), width, t if self._to_periods else n))
+        given = part.layout.for_kernel, self._cells[0][cells], self._cells[-1][cells], rank
+        _compiled.kernel.pull(*given, self._to_periods, *sides, pulled)
         return pulled
 
     def _times(self, matrix: Matrix, rows: Array) -> Array:

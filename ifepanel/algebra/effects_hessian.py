@@ -12,7 +12,7 @@ import numpy as np
 from ifepanel import _compiled
 from ifepanel._typing import Array, Matrix
 from ifepanel.algebra.coupling import Coupling
-from ifepanel.algebra.layout import Layout, times
+from ifepanel.algebra.layout import Block, Layout, times
 from ifepanel.algebra.point import Point
 
 _JITTER = 1e-11
@@ -145,12 +145,17 @@ class EffectsHessian:
     def _blocks_of(self, cells: Array, coupling: Coupling) -> list[Array]:
         (n, t), designs = self.layout.shape, (coupling.design, coupling.own)
         periods, entities = map(_pair_products, designs)
-        sums = np.zeros((1, len(periods), n)), np.zeros((1, len(entities), t))
-        for block in self.layout.blocks if self.point.has_effects else ():
-            totals = sums[0][:, :, block.entities], sums[1]
+        by_entity, by_period = np.zeros((1, len(periods), n)), np.zeros((1, len(entities), t))
+
+        def add(block: Block) -> tuple[Array]:
+            totals = by_entity[:, :, block.entities], np.zeros(by_period.shape)
             pairs = periods, entities[:, block.entities]
             block.layout.add_sums(cells[None, block.cells], None, pairs, totals)
-        blocks = [_from_pairs(s[0], len(design)) for s, design in zip(sums, designs, strict=True)]
+            return (totals[1],)
+
+        if self.point.has_effects:
+            (by_period,) = self.layout.total(add)
+        blocks = [*map(_from_pairs, (by_entity[0], by_period[0]), map(len, designs))]
         for side in blocks:
             _diagonal(side)[: self.point.rank] += self.ridge
         return blocks

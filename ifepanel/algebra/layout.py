@@ -6,20 +6,24 @@ Cell values are flat arrays, sorted by entity and then by period.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from copy import copy
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import pairwise
-from typing import NamedTuple
+from operator import add
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ifepanel import _compiled
+from ifepanel._runtime import share
 from ifepanel._typing import Array, Matrix
 
 BLOCK_CELLS = 32_768  # a block's temporaries stay in cache
 DENSE_SHARE = 0.3  # with fewer cells observed, a sparse matrix is faster and smaller
+PART_CELLS = 250_000  # a part is worth handing to a thread
+_MOST_PARTS = 16
 _LONG_RUN = 16
 _CACHED_CELLS = 1_000_000
 _FEW_SPARSE_COLUMNS, _FEW_DENSE_COLUMNS = 3, 9
@@ -31,6 +35,7 @@ class Block(NamedTuple):
     entities: slice
     cells: slice
     layout: Layout
+    part: int = 0  # one thread takes all of a part's blocks, in order
 
 
 class Layout(ABC):
@@ -96,19 +101,62 @@ class Layout(ABC):
     def period_counts(self) -> Array:
         return np.bincount(self.period, minlength=self.shape[1])
 
+    def rotated(self, values: Array, offsets: Array) -> Array:
+        """Rotate each entity's values within its own observed cells, by less than their number."""
+        result = np.empty_like(values)
+        if _compiled.kernel is not None:
+            _compiled.kernel.rotate(self.for_kernel, values, offsets.astype(np.int64), result)
+            return result
+        for entities, cells, own, _ in self.blocks:
+            offset = offsets[entities]
+            runs = np.column_stack([own.counts - offset, offset]).ravel()
+            jumps = np.column_stack([offset, offset - own.counts]).ravel()
+            result[cells] = values[cells].take(np.arange(own.size) + np.repeat(jumps, runs))
+        return result
+
+    @cached_property
+    def parts(self) -> list[Block]:
+        """The shares of threads. They depend on the panel alone, and so does every rounding."""
+        return self._cut(n_parts(self.size))
+
+    @cached_property
+    def _blocks_by_part(self) -> list[list[Block]]:
+        # Each block also returns sums for every period, so it must hold several entities.
+        cells = max(BLOCK_CELLS, 16 * self.shape[1])
+        return [
+            [
+                Block(_moved(b.entities, part.entities), _moved(b.cells, part.cells), b.layout, k)
+                for b in part.layout._cut(max(1, round(part.layout.size / cells)))
+            ]
+            for k, part in enumerate(self.parts)
+        ]
+
     @cached_property
     def blocks(self) -> list[Block]:
-        # Each block also returns sums for every period, so it must hold several entities.
-        n_blocks = max(1, round(self.size / max(BLOCK_CELLS, 16 * self.shape[1])))
-        if n_blocks == 1:
+        return [block for part in self._blocks_by_part for block in part]
+
+    def _cut(self, count: int) -> list[Block]:
+        if count == 1:
             return [Block(slice(0, self.shape[0]), slice(0, self.size), copy(self))]
-        edges = np.unique(np.searchsorted(self.starts, np.linspace(0, self.size, n_blocks + 1)))
-        blocks = []
-        for first, last in pairwise(edges):
-            entities, cells = slice(first, last), slice(self.starts[first], self.starts[last])
-            part = type(self)(self.counts[entities], self.period[cells], self.shape[1])
-            blocks.append(Block(entities, cells, part))
-        return blocks
+        edges = np.unique(np.searchsorted(self.starts, np.linspace(0, self.size, count + 1)))
+        pieces = []
+        for k, (first, last) in enumerate(pairwise(edges.tolist())):
+            entities, cells = slice(first, last), slice(*self.starts[[first, last]].tolist())
+            own = type(self)(self.counts[entities], self.period[cells], self.shape[1])
+            pieces.append(Block(entities, cells, own, k))
+        return pieces
+
+    def total(self, task: Callable[[Block], Any]) -> Any:
+        """Run `task` on every block, and add what it returns: a tuple of terms, or None."""
+        if len(self.blocks) == 1:
+            return task(self.blocks[0])
+        return _added(share(lambda part: _added(map(task, part)), self._blocks_by_part))
+
+    def cellwise(self, task: Callable[[Block], Array], dtype: type = float) -> Array:
+        """Gather the cell values that `task` gives for each block."""
+        result: Array = np.empty(self.size, dtype)
+        self.total(lambda block: np.copyto(result[block.cells], task(block)))
+        return result
 
 
 class FullLayout(Layout):
@@ -168,11 +216,29 @@ class SparseLayout(Layout):
         return sparse.csr_array((values, self.period, pointers), self.shape)
 
 
+def n_parts(cells: int) -> int:
+    """Return a power of two, so that the usual numbers of cores get equal shares."""
+    return min(1 << max((cells // PART_CELLS).bit_length() - 1, 0), _MOST_PARTS)
+
+
+def _moved(inner: slice, outer: slice) -> slice:
+    return slice(outer.start + inner.start, outer.start + inner.stop)
+
+
+def _added(terms: Iterable[Any]) -> Any:
+    return reduce(lambda total, more: total and tuple(map(add, total, more)), terms)
+
+
+def row_shares(matrix: Array) -> list[slice]:
+    edges = np.linspace(0, len(matrix), n_parts(matrix.size // 2) + 1).astype(int)
+    return [slice(first, last) for first, last in pairwise(edges) if last > first]
+
+
 def times(matrix: Matrix, columns: Array) -> Array:
     """Return `matrix @ columns`, in the way that is fastest for a few columns."""
     width = columns.shape[1]
     if isinstance(matrix, np.ndarray):
-        if matrix.size > _CACHED_CELLS and 1 < width <= _FEW_DENSE_COLUMNS:
+        if matrix.size > _CACHED_CELLS and 0 < width <= _FEW_DENSE_COLUMNS:
             return _times_in_strips(matrix, columns)
     elif 1 < width <= _FEW_SPARSE_COLUMNS:
         return np.array([matrix @ column for column in columns.T]).T
@@ -182,15 +248,18 @@ def times(matrix: Matrix, columns: Array) -> Array:
 def _times_in_strips(matrix: Array, columns: Array) -> Array:
     """BLAS first copies a large matrix, which costs more than a narrow product with it."""
     stored = matrix if matrix.flags.c_contiguous else matrix.T
-    height = max(16, BLOCK_CELLS // stored.shape[1])
-    strips = [slice(first, first + height) for first in range(0, len(stored), height)]
-    if stored is matrix:
-        columns = np.asfortranarray(columns)
-        return np.concatenate([stored[strip] @ columns for strip in strips])
-    total = np.zeros((columns.shape[1], len(matrix)), np.result_type(matrix, columns))
-    for strip in strips:
-        total += columns[strip].T @ stored[strip]
-    return total.T
+    height, columns = max(16, BLOCK_CELLS // stored.shape[1]), np.asfortranarray(columns)
+
+    def product(rows: slice) -> Array:
+        strips = [
+            slice(*ends) for ends in pairwise([*range(rows.start, rows.stop, height), rows.stop])
+        ]
+        if stored is matrix:
+            return np.concatenate([stored[strip] @ columns for strip in strips])
+        return reduce(add, (columns[strip].T @ stored[strip] for strip in strips))
+
+    found = share(product, row_shares(stored))
+    return np.concatenate(found) if stored is matrix else np.sum(found, axis=0).T
 
 
 def make_layout(entity: Array, period: Array) -> Layout:

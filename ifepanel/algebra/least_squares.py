@@ -1,5 +1,8 @@
 """Weighted least squares of cell quantities on the directions in which the effects can move."""
 
+from collections import defaultdict
+from functools import partial
+
 import numpy as np
 
 from ifepanel._typing import Array
@@ -14,20 +17,27 @@ class EffectSums:
 
     def __init__(self, point: Point, k: int) -> None:
         periods, entities = self._designs = point.period_design.T, point.entity_design.T
-        self.by_entity = np.zeros((k, len(periods), entities.shape[1]))
-        self.by_period = np.zeros((k, len(entities), periods.shape[1]))
+        self._by_entity = np.zeros((k, len(periods), entities.shape[1]))
+        zeros = partial(np.zeros, (k, len(entities), periods.shape[1]))
+        self._by_period: dict[int, Array] = defaultdict(zeros)  # each part has its own
 
     def add(
         self, block: Block, values: Array, rows: slice = slice(None), scale: Array | None = None
     ) -> None:
         """Add the quantities `values` times `scale` to some of the k."""
-        if len(values) and (self.by_entity.size or self.by_period.size):
+        if len(values) and (self._designs[0].size or self._designs[1].size):
             designs = self._designs[0], self._designs[1][:, block.entities]
-            totals = self.by_entity[rows, :, block.entities], self.by_period[rows]
+            totals = self._by_entity[rows, :, block.entities], self._by_period[block.part][rows]
             block.layout.add_sums(values, scale, designs, totals)
 
+    def stacks(self) -> tuple[Array, Array]:
+        by_period = self._by_period[0]
+        for part in range(1, len(self._by_period)):
+            by_period = by_period + self._by_period[part]
+        return self._by_entity, by_period
+
     def vectors(self) -> Array:
-        return EffectsHessian.unsplit(self.by_entity, self.by_period)
+        return EffectsHessian.unsplit(*self.stacks())
 
 
 def fit_effects(
@@ -35,8 +45,7 @@ def fit_effects(
 ) -> tuple[Array, Array]:
     """Return the coefficients for each row of `weighted` / `weights`, and the right-hand sides."""
     sums = EffectSums(point, len(weighted))
-    for block in layout.blocks:
-        sums.add(block, weighted[:, block.cells])
+    layout.total(lambda block: sums.add(block, weighted[:, block.cells]))
     targets = sums.vectors()
     return solve(EffectsHessian(layout, point, weights), targets, tol)[0], targets
 

@@ -7,8 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from ifepanel import _compiled
+from ifepanel._runtime import share
 from ifepanel._typing import Array, Matrix
-from ifepanel.algebra.layout import BLOCK_CELLS, Layout
+from ifepanel.algebra.layout import BLOCK_CELLS, PART_CELLS, Block, Layout, row_shares, times
 
 _SMALL_SIDE = 110  # up to here, a full eigendecomposition beats Lanczos
 _BEYOND = 10  # Lanczos steps past 2k before a merely plausible answer is believed
@@ -36,7 +38,7 @@ def leading_singular(
         gram = gram if isinstance(gram, np.ndarray) else gram.toarray()
         right = np.linalg.eigh(gram)[1][:, -k:]
     elif plus is None:
-        right = _leading_vectors(partial(_there_and_back, matrix), side, k, tol, matrix.dtype)
+        right = _leading_vectors(_gram_product(matrix), side, k, tol, matrix.dtype)
     else:
         right = _leading_vectors(lambda v: backward(forward(v)), side, k, tol, matrix.dtype)
     left = forward(right).astype(float)
@@ -46,13 +48,24 @@ def leading_singular(
     return Triplets(left, values[order], right[:, order].astype(float))
 
 
-def _there_and_back(matrix: Matrix, vector: Array) -> Array:
-    """Return M'Mv, reading a large matrix from memory once if its rows lie together."""
+def _gram_product(matrix: Matrix) -> Callable[[Array], Array]:
+    """Return v → M'Mv, which reads the matrix from memory once if its rows lie together."""
     if not isinstance(matrix, np.ndarray) or not matrix.flags.c_contiguous:
-        return matrix.T @ (matrix @ vector)
+        transposed = matrix.T
+        return lambda vector: times(transposed, times(matrix, vector[:, None]))[:, 0]
+    if matrix.size < PART_CELLS * 4:
+        return partial(_there_and_back, matrix)
+    shares = [matrix[rows] for rows in row_shares(matrix)]
+    return lambda vector: np.sum(share(partial(_there_and_back, vector=vector), shares), axis=0)
+
+
+def _there_and_back(matrix: Array, vector: Array) -> Array:
+    total = np.zeros_like(vector)
+    if _compiled.kernel is not None and matrix.dtype == np.float32:
+        _compiled.kernel.there_and_back(matrix, vector, total)
+        return total
     height = max(16, 4 * BLOCK_CELLS // len(vector))
-    total = matrix[:height].dot(vector).dot(matrix[:height])
-    for first in range(height, len(matrix), height):
+    for first in range(0, len(matrix), height):
         total += (strip := matrix[first : first + height]).dot(vector).dot(strip)
     return total
 
@@ -97,20 +110,26 @@ def _product(matrix: Matrix, plus: tuple[Array, Array] | None) -> Callable[[Arra
     return lambda vectors: matrix @ vectors + plus[0] @ (plus[1].T @ vectors)
 
 
+def floored(layout: Layout, variance: Array) -> Array:
+    floor = 1e-10 * variance.mean() + 1e-300
+    return layout.cellwise(lambda block: variance[block.cells] + floor)
+
+
 def equalising_scales(layout: Layout, variance: Array) -> tuple[Array, Array]:
     """Return row and column multipliers under which `variance` averages one in each."""
-    matrix = layout.matrix(variance + 1e-10 * variance.mean() + 1e-300)
+    matrix = layout.matrix(floored(layout, variance))
     by_period = np.ones(layout.shape[1])
     for _ in range(SCALING_SWEEPS):
-        by_entity = layout.counts / (matrix @ by_period)
-        by_period = layout.period_counts / (matrix.T @ by_entity)
+        by_entity = layout.counts / times(matrix, by_period[:, None])[:, 0]
+        by_period = layout.period_counts / times(matrix.T, by_entity[:, None])[:, 0]
     return np.sqrt(by_entity), np.sqrt(by_period)
 
 
 def scaled(layout: Layout, values: Array, by_entity: Array, by_period: Array) -> Array:
     """Multiply cell values by their row's and their column's scale, in single precision."""
-    result = np.empty(layout.size, np.float32)
-    for block in layout.blocks:
+
+    def on(block: Block) -> Array:
         scale = block.layout.expand(by_entity[block.entities, None], by_period[:, None])
-        result[block.cells] = values[block.cells] * scale
-    return result
+        return np.multiply(scale, values[block.cells], out=scale)
+
+    return layout.cellwise(on, np.float32)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ifepanel._runtime import announce
 from ifepanel._typing import Array
+from ifepanel.algebra.layout import Block
 from ifepanel.algebra.point import Point
 from ifepanel.estimation.options import Options
 from ifepanel.solvers.admm import solve_by_admm
@@ -164,8 +165,16 @@ def measure(model: Quadratic) -> Sizes:
 
 def _squared_scores(model: Quadratic) -> tuple[Array, Array]:
     """Return their sums by entity and by period."""
-    squares = model.problem.layout.matrix(model.score**2)
-    return squares.sum(axis=1), squares.sum(axis=0)
+    layout = model.problem.layout
+    rows, t = np.zeros((1, 1, layout.shape[0])), layout.shape[1]
+
+    def add(block: Block) -> tuple[Array]:
+        score, columns = model.score[block.cells], np.zeros((1, 1, t))
+        ones = np.ones((1, t)), np.ones((1, block.layout.shape[0]))
+        block.layout.add_sums(score[None], score, ones, (rows[:, :, block.entities], columns))
+        return (columns[0, 0],)
+
+    return rows[0, 0], *layout.total(add)
 
 
 def _noise(rows: Array, columns: Array) -> float:

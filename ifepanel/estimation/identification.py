@@ -4,8 +4,9 @@ import numpy as np
 from scipy import linalg
 
 from ifepanel._typing import Array
+from ifepanel.algebra.layout import Block
 from ifepanel.algebra.least_squares import fit_effects, fitted_on
-from ifepanel.losses.base import gram
+from ifepanel.losses.base import gram, weighted_gram
 from ifepanel.solvers.problem import Problem
 
 NEGLIGIBLE = 1e-10  # share of a regressor's variance: what rounding leaves of a copy
@@ -58,9 +59,15 @@ def separating_combination(problem: Problem, slopes: Array, curvature: Array) ->
     x = problem.cells.x
     if problem.loss.outcome == "real" or not len(x):
         return []
-    mean = (x @ curvature / curvature.sum()) * problem.has_level
-    weighted = gram(x * curvature, x) / curvature.sum() - np.outer(mean, mean)
-    shares, directions = linalg.eigh(weighted, gram(x, x) / len(curvature))
+
+    def add(block: Block) -> tuple[Array, Array, Array]:
+        own, weights = x[:, block.cells], curvature[block.cells]
+        return own @ weights, weighted_gram(own, weights), weighted_gram(own, np.ones_like(weights))
+
+    (first, second, plain), total = problem.layout.total(add), curvature.sum()
+    mean = first / total * problem.has_level
+    weighted = second / total - np.outer(mean, mean)
+    shares, directions = linalg.eigh(weighted, plain / len(curvature))
     guesses = (slopes, curvature.mean() < 10 * _VANISHED), (directions[:, 0], shares[0] < _VANISHED)
     for direction, plausible in guesses:
         if plausible and _separates(problem, direction @ x, _SLACK):

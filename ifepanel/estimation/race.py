@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from ifepanel._runtime import run_all
+from ifepanel._runtime import has_threads, run_all
 from ifepanel._typing import Array
 from ifepanel.estimation.starts import Starts
 from ifepanel.solvers.newton import Solution, minimise
@@ -81,6 +81,8 @@ def run_starts(
     starts: Starts, names: Sequence[str], maxiter: int, n_jobs: int | None, leader: Leader | None
 ) -> dict[str, Solution]:
     """Race each start against `leader` alone, so that workers change nothing; or run it out."""
+    if has_threads() and len(starts.problem.layout.parts) > 1:
+        n_jobs = 1  # threads share each pass, with no copies of a large panel
     task = partial(_descend, starts, maxiter, leader)
     return dict(zip(names, run_all(task, names, n_jobs), strict=True))
 

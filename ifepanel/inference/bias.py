@@ -32,21 +32,23 @@ def expand_sums(projection: Projection, lags: int, clock: Array, with_leverage: 
     inverses, noise_share = without_factor_noise(
         plain, layout.matrix(projection.squared_scores), point.rank
     )
-    bias, further = np.zeros((2, len(projection.coefficients)))
-    variances = None
+    unequal, variances = np.zeros(len(projection.coefficients)), None
     if not problem.loss.likelihood or problem.cells.weights is not None:
         spread = gram_blocks(layout.matrix(projection.score_variance), point)
         # The ridge acts as a prior whose variance matches its curvature.
         dispersion = projection.score_variance.sum() / projection.curvature.sum()
         spread = add_ridge(spread, point.rank, problem.ridge * dispersion)
         variances = [a @ omega @ a for a, omega in zip(plain, spread, strict=True)]
-        bias += _unequal_information_terms(projection, plain, variances)
+        unequal = _unequal_information_terms(projection, plain, variances)
         for variance, first_order, full in zip(variances, plain, inverses, strict=True):
             variance += dispersion * (full - first_order)
     k = point.n_common
     leverage = np.empty(layout.size) if with_leverage else None
-    for piece in projection.pieces():
-        block, own = piece.block, piece.pi
+    inverse = invert_information(projection)[0] if with_leverage else None
+
+    def add(block: Block) -> tuple[Array, Array]:
+        piece, (bias, further) = projection.piece(block), np.zeros((2, len(unequal)))
+        own = piece.pi
         fitted = fitted_on(block, point, projection.coefficients)
         h = _quadratic_forms(point, block, inverses)
         s = h if variances is None else _quadratic_forms(point, block, variances)
@@ -56,11 +58,14 @@ def expand_sums(projection: Projection, lags: int, clock: Array, with_leverage: 
             if lags:
                 weights = _lag_weights(piece, point, inverses[0][block.entities], span, clock)
                 total += piece.dot("slope", weights) - fitted @ (own.slope * weights)
-        if leverage is not None:
+        if leverage is not None and inverse is not None:
             within = (piece.rows("slope") - fitted * own.slope)[:k]
-            common = np.sum(within * (invert_information(projection)[0] @ within), axis=0)
+            common = np.sum(within * (inverse @ within), axis=0)
             leverage[block.cells] = h * own.slope + common / np.where(own.slope, own.slope, 1)
-    return Expansion(bias, leverage, further, noise_share)
+        return bias, further
+
+    bias, further = layout.total(add)
+    return Expansion(unequal + bias, leverage, further, noise_share)
 
 
 def _quadratic_forms(point: Point, block: Block, matrices: list[Array]) -> Array:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ifepanel._typing import Array, Matrix
+from ifepanel.algebra.layout import times
 
 _MOST_NOISE = 0.5  # the share of A_i that is noise when the factor is nothing else
 _SWEEPS = 30
@@ -31,7 +32,7 @@ def without_factor_noise(inverses: list[Array], squared_scores: Matrix, rank: in
         before = shares.copy()
         for side, weights in enumerate((squared_scores, squared_scores.T)):
             other, root = current[1 - side][:, :rank, :rank], roots[side]
-            noise = (weights @ other.reshape(len(other), -1)).reshape(-1, rank, rank)
+            noise = times(weights, other.reshape(len(other), -1)).reshape(-1, rank, rank)
             share, directions = np.linalg.eigh(_transposed(root[:, :rank]) @ noise @ root[:, :rank])
             share, directions = np.clip(share, 0, _MOST_NOISE), root @ directions
             current[side] = directions / (1 - share)[:, None] @ _transposed(directions)

@@ -67,20 +67,20 @@ class Projection:
         self.problem, self.point, self._extra = problem, point, extra
         n, p, k = problem.layout.size, len(point.theta), point.n_common
         self.score, self.curvature, self.score_variance = np.empty(n), np.empty(n), np.empty(n)
-        self.totals: Array = np.zeros(())
-        self.raw_information = np.zeros((k, k))
-        sums = None
-        for piece in self.pieces():
-            cells, slopes = piece.block.cells, piece.rows("slope")
+        first = self.piece(problem.layout.blocks[0])
+        sums = EffectSums(point, len(first.dot("value", 1.0)) + 1)
+
+        def add(block: Block) -> tuple[Array, Array]:
+            piece = first if block is first.block else self.piece(block)
+            cells, slopes, information = block.cells, piece.rows("slope"), np.zeros((k, k))
             self.score[cells], self.curvature[cells] = piece.pi.value, piece.pi.slope
             self.score_variance[cells] = piece.score_variance
-            self.totals = self.totals + piece.dot("value", 1.0)
-            sums = sums or EffectSums(point, len(slopes) + 1)
-            sums.add(piece.block, slopes, slice(-1))
-            sums.add(piece.block, piece.pi.value[None], slice(-1, None))
-            self.raw_information[:p, :p] += piece.information
-            self.raw_information[p:] += slopes[:k].sum(axis=1)
-        assert sums is not None
+            sums.add(block, slopes, slice(-1))
+            sums.add(block, piece.pi.value[None], slice(-1, None))
+            information[:p, :p], information[p:] = piece.information, slopes[:k].sum(axis=1)
+            return piece.dot("value", 1.0), information
+
+        self.totals, self.raw_information = problem.layout.total(add)
         self.raw_information[:p, p:] = self.raw_information[p:, :p].T
         metric = None if problem.loss.convex else np.abs(self.curvature)
         self.hessian = EffectsHessian(
@@ -103,20 +103,21 @@ class Projection:
         self.information = self.raw_information - self.explained[:k, :k]
 
     def pieces(self) -> Iterator[Piece]:
-        for block, cells, pi in self.problem.walk(self.point):
-            moments = self.problem.loss.moments(cells, self.point.theta, pi)
-            groups = moments.theta + [moments.pi] * len(self.point.constant)
-            if self._extra is not None:
-                groups += self._extra(block, cells, pi)
-            own, *groups = (group.weighted(cells.weights) for group in (moments.pi, *groups))
-            variance = cells.weigh(cells.weigh(moments.score_variance))
-            if (repeats := self.repeats(block.cells)) is not None:
-                # Repeated rows are independent, so second moments grow with their number alone.
-                own, *groups = (
-                    g._replace(score_slope=g.score_slope / repeats) for g in (own, *groups)
-                )
-                variance = variance / repeats
-            yield Piece(block, own, groups, variance, moments.information)
+        return map(self.piece, self.problem.layout.blocks)
+
+    def piece(self, block: Block) -> Piece:
+        cells, pi = self.problem.on(block, self.point)
+        moments = self.problem.loss.moments(cells, self.point.theta, pi)
+        groups = moments.theta + [moments.pi] * len(self.point.constant)
+        if self._extra is not None:
+            groups += self._extra(block, cells, pi)
+        own, *groups = (group.weighted(cells.weights) for group in (moments.pi, *groups))
+        variance = cells.weigh(cells.weigh(moments.score_variance))
+        if (repeats := self.repeats(block.cells)) is not None:
+            # Repeated rows are independent, so second moments grow with their number alone.
+            own, *groups = (g._replace(score_slope=g.score_slope / repeats) for g in (own, *groups))
+            variance = variance / repeats
+        return Piece(block, own, groups, variance, moments.information)
 
     def made_exact(self) -> "Projection":
         """Return the projection behind a sandwich, or this one if the two are the same.
@@ -154,7 +155,8 @@ class Projection:
     def squared_scores(self) -> Array:
         """Summed over the rows of each cell."""
         repeats = self.repeats()
-        return self.score**2 if repeats is None else self.score**2 / repeats
+        squares = self.problem.layout.cellwise(lambda block: self.score[block.cells] ** 2)
+        return squares if repeats is None else squares / repeats
 
 
 def invert_information(projection: Projection) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ifepanel._errors import check_choice, reject_unknown
-from ifepanel._runtime import keep_freed_memory, one_blas_thread, progress
+from ifepanel._runtime import keep_freed_memory, one_blas_thread, progress, threads
 from ifepanel.analysis.covariance_choice import choose_covariance
 from ifepanel.analysis.diagnostics import warn
 from ifepanel.analysis.fitting import fit_sample
@@ -226,7 +226,8 @@ class IFEPanelModel(ModelView):
         seed : int
             For parallel analysis and random starts.
         n_jobs : int
-            Workers for starts and half panels, through joblib. The numbers do not depend on it.
+            Threads for each pass over a large panel, and joblib's workers for the starts of a
+            small one and for half panels. The numbers do not depend on it.
         disp : bool or "auto"
             Whether to show progress; "auto" does once the work has taken two seconds. The
             results keep this setting for `jackknife`, `robust` and the like.
@@ -244,7 +245,7 @@ class IFEPanelModel(ModelView):
         options = Options(**given)
         choice = choose_covariance(self._sample, cov_type, cov_kwds, use_t)
         start = None if start_params is None else self._as_params(start_params)
-        with one_blas_thread(), progress(disp, "fit"):
+        with one_blas_thread(), threads(options.n_jobs), progress(disp, "fit"):
             self._latest = fit = fit_sample(self._sample, options, choice, start)
         warn(fit.record.notes, 2)
         return results_of(model_showing(self, fit), fit)

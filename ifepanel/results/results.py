@@ -11,7 +11,7 @@ from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodResultsWrapper
 from statsmodels.stats.contrast import WaldTestResults
 
-from ifepanel._runtime import one_blas_thread, progress
+from ifepanel._runtime import one_blas_thread, progress, threads
 from ifepanel._typing import Array
 from ifepanel.analysis import prediction
 from ifepanel.analysis.correction import jackknifed
@@ -250,7 +250,8 @@ class IFEResults(InheritedResults):
         return progress(self._fit.options.disp if disp == "auto" else disp, label)
 
     def _with_robust(self, disp: bool | str) -> Fit:
-        with one_blas_thread(), self._progress(disp, "robust"):
+        n_jobs = self._fit.options.n_jobs
+        with one_blas_thread(), threads(n_jobs), self._progress(disp, "robust"):
             self._fit = with_robust(self._fit)
         return self._fit
 

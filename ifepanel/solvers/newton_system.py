@@ -30,7 +30,7 @@ class NewtonSystem:
         ]
         self._entities, self._periods = hessian.sides
         self._n_common, self._held = k, model.free == "theta"
-        by_entity, by_period = hessian.split(model.gradient[None, k:])
+        by_entity, by_period = model.effects_gradient
         self._shapes = by_entity.shape, by_period.shape
         alone = self._solve_entities(by_entity)
         gain = np.vdot(by_entity, alone) + np.vdot(by_period, self._solve_periods(by_period))
@@ -49,8 +49,7 @@ class NewtonSystem:
 
     def _whiten(self, model: Quadratic) -> None:
         """Find directions of θ, and the periods' moves along with them, of unit curvature."""
-        common, cross = model.second_order(self._moving)
-        by_entity, by_period = model.effects.split(cross)
+        common, by_entity, by_period = model.second_order(self._moving)
         entities = self._solve_entities(by_entity)
         unit = 1 / (np.sqrt(np.abs(common.diagonal())) + 1e-150)
         left = common - _flat(entities) @ _flat(by_entity).T

@@ -69,16 +69,18 @@ class Problem:
             *known,
         )
 
-    def walk(self, point: Point) -> Iterator[tuple[Block, Cells, Array]]:
-        """Yield each block with its cells and their π, offset included."""
+    def on(self, block: Block, point: Point) -> tuple[Cells, Array]:
+        """Return a block's cells and their π, offset included."""
         left, right = point.sides
-        for block in self.layout.blocks:
-            pi = block.layout.expand(left[block.entities], right)
-            if point.constant.size:
-                pi += point.constant[0]
-            if self.offset is not None:
-                pi += self.offset[block.cells]
-            yield block, self.cells.take(block.cells), pi
+        pi = block.layout.expand(left[block.entities], right)
+        if point.constant.size:
+            pi += point.constant[0]
+        if self.offset is not None:
+            pi += self.offset[block.cells]
+        return self.cells.take(block.cells), pi
+
+    def walk(self, point: Point) -> Iterator[tuple[Block, Cells, Array]]:
+        return ((block, *self.on(block, point)) for block in self.layout.blocks)
 
     def pi(self, point: Point) -> Array:
         return np.concatenate([pi for _, _, pi in self.walk(point)])

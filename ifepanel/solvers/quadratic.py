@@ -1,11 +1,13 @@
 """The second-order model of a problem around one point, from one pass over the cells."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ifepanel._typing import Array
 from ifepanel.algebra.effects_hessian import EffectsHessian
+from ifepanel.algebra.layout import Block
 from ifepanel.algebra.least_squares import EffectSums
 from ifepanel.algebra.point import Point
 from ifepanel.losses.base import weighted_gram
@@ -21,63 +23,74 @@ class Quadratic:
 
     def __init__(self, problem: Problem, point: Point, free: str = "all") -> None:
         self.problem, self.point, self.free = problem, point, free
-        loss, p, n = problem.loss, len(point.theta), problem.layout.size
+        p, n, r = len(point.theta), problem.layout.size, point.rank
         self.score, self.curvature = np.empty(n), np.empty(n)
-        self.loss, gradient, sums = 0.0, np.zeros(p), EffectSums(point, 1)
         # With a single index, second derivatives in θ follow from the curvature when asked for.
-        self._deferred = isinstance(loss, SingleIndexLoss)
-        self._in_theta = np.zeros((p + 1, p))
-        self._with_effects = EffectSums(point, 0 if self._deferred else p)
+        self._deferred = isinstance(problem.loss, SingleIndexLoss)
+        self._sums = EffectSums(point, 1 if self._deferred else 1 + p)
         with np.errstate(all="ignore"):
-            for block, cells, pi in problem.walk(point):
-                if isinstance(loss, SingleIndexLoss):
-                    pi += point.theta @ cells.x
-                    value, score, curvature = loss.summed_at_index(cells, pi)
-                    gradient += cells.x @ score
-                else:
-                    d = loss.derivatives(cells, point.theta, pi)
-                    value, score, curvature = d[:3]
-                    gradient += d.gradient
-                    self._in_theta += np.vstack([d.hessian, d.cross.sum(axis=1)])
-                    self._with_effects.add(block, d.cross)
-                self.loss += value
-                self.score[block.cells], self.curvature[block.cells] = score, curvature
-                sums.add(block, score[None])
-            sums.by_entity[0, : point.rank] += problem.ridge * point.loadings.T
-            sums.by_period[0, : point.rank] += problem.ridge * point.factors.T
-            level = [self.score.sum() for _ in point.constant]
+            self.loss, gradient, level, *self._in_theta = problem.layout.total(self._evaluate)
+        self._stacks = by_entity, by_period = self._sums.stacks()
+        by_entity[0, :r] += problem.ridge * point.loadings.T
+        by_period[0, :r] += problem.ridge * point.factors.T
         if problem.theta_ridge is not None:
-            gradient += problem.theta_ridge * point.theta
+            gradient = gradient + problem.theta_ridge * point.theta
         self.value = self.loss + problem.penalty(point)
-        self.gradient = np.concatenate([gradient, level, sums.vectors()[0]])
+        effects = by_entity[0].T.ravel(), by_period[0].T.ravel()
+        self.gradient = np.concatenate([gradient, [level] * len(point.constant), *effects])
 
-    def second_order(self, rows: slice) -> tuple[Array, Array]:
-        """Return the Hessian among some common parameters, and between them and the effects."""
+    def _evaluate(self, block: Block) -> tuple[Any, ...]:
+        loss, theta = self.problem.loss, self.point.theta
+        cells, pi = self.problem.on(block, self.point)
+        if isinstance(loss, SingleIndexLoss):
+            pi += theta @ cells.x
+            value, score, curvature = loss.summed_at_index(cells, pi)
+            gradient, in_theta = cells.x @ score, []
+        else:
+            value, score, curvature, cross, gradient, hessian = loss.derivatives(cells, theta, pi)
+            in_theta = [hessian, cross.sum(axis=1)]
+            self._sums.add(block, cross, slice(1, None))
+        self.score[block.cells], self.curvature[block.cells] = score, curvature
+        self._sums.add(block, score[None], slice(1))
+        return value, gradient, score.sum() if self.point.constant.size else 0.0, *in_theta
+
+    @property
+    def effects_gradient(self) -> tuple[Array, Array]:
+        """As a stack of one for each side."""
+        return self._stacks[0][:1], self._stacks[1][:1]
+
+    def second_order(self, rows: slice) -> tuple[Array, Array, Array]:
+        """Return the Hessian among some common parameters, and their stacks with each side."""
         point, p, k = self.point, len(self.point.theta), self.point.n_common
-        common, sums = np.zeros((p + 1, p + 1)), EffectSums(point, k)
-        slopes = rows.start < p and self._deferred
-        for block in self.problem.layout.blocks:
-            curvature = self.curvature[block.cells]
+        sums, slopes = EffectSums(point, k), rows.start < p and self._deferred
+
+        def add(block: Block) -> tuple[Array]:
+            common, curvature = np.zeros((p + 1, p + 1)), self.curvature[block.cells]
             if slopes:
                 x = self.problem.cells.x[:, block.cells]
-                common[:p, :p] += weighted_gram(x, curvature)
-                common[p, :p] += x @ curvature
+                common[:p, :p] = weighted_gram(x, curvature)
                 sums.add(block, x, slice(p), curvature)
+                if k > p:
+                    common[p, :p] = x @ curvature
             if k > p:
-                common[p, p] += curvature.sum()
+                common[p, p] = curvature.sum()
                 sums.add(block, curvature[None], slice(p, k))
-        cross = sums.vectors()
+            return (common,)
+
+        (common,), (by_entity, by_period) = self.problem.layout.total(add), sums.stacks()
         if not self._deferred:
-            common[:, :p], cross[:p] = self._in_theta, self._with_effects.vectors()
+            common[:p, :p], common[p, :p] = self._in_theta
+            by_entity[:p], by_period[:p] = (side[1:] for side in self._stacks)
         if self.problem.theta_ridge is not None:
             common[:p, :p] += np.diag(self.problem.theta_ridge)
         common[:p, p] = common[p, :p]
-        return common[rows, rows], cross[rows]
+        return common[rows, rows], by_entity[rows], by_period[rows]
 
     @cached_property
     def _whole(self) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):
-            return self.second_order(slice(0, self.point.n_common))
+            common, *stacks = self.second_order(slice(0, self.point.n_common))
+        return common, EffectsHessian.unsplit(*stacks)
 
     @property
     def common(self) -> Array:

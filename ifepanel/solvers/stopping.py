@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ifepanel.algebra.layout import Block
 from ifepanel.algebra.point import Point
 from ifepanel.solvers.problem import Problem
 from ifepanel.solvers.trust_region import Proposal, limited
@@ -67,7 +68,12 @@ def _largest_move(problem: Problem, before: Point, after: Point) -> float:
     if np.isinf(problem.loss.step_limit):
         return 0.0
     left = np.hstack([after.sides[0], -before.sides[0]])
-    change = problem.layout.expand(left, np.hstack([after.sides[1], before.sides[1]]))
-    shift = (after.constant - before.constant).sum()
-    moves = change.max() + shift, -change.min() - shift, *np.abs(after.theta - before.theta)
-    return float(max(moves)) / problem.loss.step_limit
+    right = np.hstack([after.sides[1], before.sides[1]])
+    shift, moves = (after.constant - before.constant).sum(), [*np.abs(after.theta - before.theta)]
+
+    def measure(block: Block) -> None:
+        change = block.layout.expand(left[block.entities], right)
+        moves.extend([change.max() + shift, -change.min() - shift])
+
+    problem.layout.total(measure)
+    return float(np.max(moves)) / problem.loss.step_limit

@@ -1,13 +1,14 @@
 """The default rank rule: add factors while the scores move together more than by chance."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ifepanel._runtime import announce, tick
+from ifepanel._runtime import announce, share, tick
 from ifepanel._typing import Array
-from ifepanel.algebra.layout import Layout
+from ifepanel.algebra.layout import Block, Layout
 from ifepanel.algebra.point import Point
 from ifepanel.algebra.singular import leading_singular
 from ifepanel.estimation.rank import RankChoice
@@ -61,7 +62,7 @@ def _test_for_a_factor(model: Quadratic, rng: np.random.Generator) -> _Test:
     left, right = left[:, :1], right[:, :1]
     # A smooth factor survives shifting and would raise its own threshold, so the copies are
     # made with the leading component cut down to the size of the next.
-    scores -= layout.expand(left * (values[0] - values[-1]), right)
+    layout.total(partial(_subtract, scores, left * (values[0] - values[-1]), right))
     crowding = _crowding(model.point, layout)
     mean, threshold = crowding * np.array(_chance_level(layout, scores, values[0] / crowding, rng))
     if not (values[0] > threshold and model.dispersion > 0):
@@ -71,6 +72,10 @@ def _test_for_a_factor(model: Quadratic, rng: np.random.Generator) -> _Test:
     else:
         pair = descent_directions(model, 1)
     return _Test(values[0], mean, threshold, add_factors(model, *pair))
+
+
+def _subtract(scores: Array, left: Array, right: Array, block: Block) -> None:
+    scores[block.cells] -= block.layout.expand(left[block.entities], right)
 
 
 def _test_at_other_slopes(model: Quadratic, rng: np.random.Generator) -> _Test | None:
@@ -114,12 +119,15 @@ def _chance_level(
     # A shift keeps an entity's mean, so an omitted entity effect would pass for noise.
     means = np.add.reduceat(scores, layout.starts[:-1], dtype=float) / layout.counts
     centred = scores - layout.per_cell(means.astype(scores.dtype))
+
+    def largest(offsets: Array) -> float:
+        return leading_singular(layout.matrix(layout.rotated(centred, offsets)), 1).values[0]
+
     draws: list[float] = []
     for copies in (_FEW, _USUAL, _MANY):
-        while len(draws) < copies:
-            tick()
-            shifted = _shift_rows(layout, centred, rng.integers(layout.counts))
-            draws.append(leading_singular(layout.matrix(shifted), 1).values[0])
+        tick()
+        offsets = [rng.integers(layout.counts) for _ in range(copies - len(draws))]
+        draws += share(largest, offsets) if len(layout.parts) > 1 else map(largest, offsets)
         mean, spread = float(np.mean(draws)), float(np.std(draws, ddof=1))
         if copies == _FEW:
             settled = observed > max(_OBVIOUS * max(draws), mean + 10 * spread)
@@ -128,14 +136,3 @@ def _chance_level(
         if settled:
             break
     return mean, mean + _STANDARD_DEVIATIONS * spread
-
-
-def _shift_rows(layout: Layout, values: Array, offsets: Array) -> Array:
-    """Rotate each entity's values within its own observed cells."""
-    shifted = np.empty_like(values)
-    for entities, cells, part in layout.blocks:
-        offset = offsets[entities]
-        runs = np.column_stack([part.counts - offset, offset]).ravel()
-        jumps = np.column_stack([offset, offset - part.counts]).ravel()
-        shifted[cells] = values[cells].take(np.arange(part.size) + np.repeat(jumps, runs))
-    return shifted

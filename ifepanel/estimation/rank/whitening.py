@@ -3,8 +3,9 @@
 import numpy as np
 
 from ifepanel._typing import Array
+from ifepanel.algebra.layout import times
 from ifepanel.algebra.least_squares import fit_effects, fitted_on
-from ifepanel.algebra.singular import SCALING_SWEEPS, equalising_scales, scaled
+from ifepanel.algebra.singular import SCALING_SWEEPS, equalising_scales, floored, scaled
 from ifepanel.solvers.problem import Problem
 from ifepanel.solvers.quadratic import Quadratic
 
@@ -71,13 +72,13 @@ def _likelihood_scales(model: Quadratic) -> tuple[Array, Array]:
     """
     layout = model.problem.layout
     variance = model.problem.cells.weigh(model.metric)
-    expected = layout.matrix(variance + 1e-10 * variance.mean() + 1e-300)
-    realised = layout.matrix(_REALISED_SHARE * model.score**2)
-    rows, columns = expected.sum(axis=1), expected.sum(axis=0)
-    rows = layout.counts * rows / (rows + 1)
-    columns = layout.period_counts * columns / (columns + 1)
-    by_period = np.ones(layout.shape[1])
+    expected = layout.matrix(floored(layout, variance))
+    realised = layout.matrix(layout.cellwise(lambda b: _REALISED_SHARE * model.score[b.cells] ** 2))
+    by_entity, by_period = (np.ones((size, 1)) for size in layout.shape)
+    rows, columns = times(expected, by_period), times(expected.T, by_entity)
+    rows = layout.counts[:, None] * rows / (rows + 1)
+    columns = layout.period_counts[:, None] * columns / (columns + 1)
     for _ in range(SCALING_SWEEPS):
-        by_entity = rows / np.maximum(expected @ by_period, realised @ by_period)
-        by_period = columns / np.maximum(expected.T @ by_entity, realised.T @ by_entity)
-    return np.sqrt(by_entity), np.sqrt(by_period)
+        by_entity = rows / np.maximum(times(expected, by_period), times(realised, by_period))
+        by_period = columns / np.maximum(times(expected.T, by_entity), times(realised.T, by_entity))
+    return np.sqrt(by_entity[:, 0]), np.sqrt(by_period[:, 0])
