@@ -174,3 +174,9 @@ def test_a_persistent_outcome_is_no_factor(seed):
     y = signal.lfilter([1], [1, -0.8], rng.normal(size=(200, 1)) + rng.normal(size=(200, 60)))
     data = data_for("IFELinear", 200, 30).assign(y=y[:, 30:].ravel())
     assert build("IFELinear", data, "y ~ lag(y) + EntityEffects").fit().n_factors == 0
+
+
+@pytest.mark.parametrize("rank", [0, 1])
+def test_serial_correlation_is_no_factor_in_a_thin_panel(rank):
+    data = data_for("IFELogit", 1500, 24, n_factors=rank, error_ar=0.7)
+    assert build("IFELogit", data, entity_effects=True).fit(n_starts=1).n_factors == rank

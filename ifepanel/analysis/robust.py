@@ -18,8 +18,10 @@ from ifepanel.analysis.covariance_choice import covariance_rule, robust_choice
 from ifepanel.analysis.fit import Fit, with_regressors
 from ifepanel.analysis.input_notes import about_few_clusters, about_inputs
 from ifepanel.analysis.record import Controls, Note
+from ifepanel.analysis.shuffle import entity_shuffle
 from ifepanel.estimation.first_step import measure
 from ifepanel.estimation.pipeline import largest_rank
+from ifepanel.estimation.rank.cross_validation import choose_rank_by_cross_validation
 from ifepanel.estimation.rank.parallel_analysis import choose_by_parallel_analysis
 from ifepanel.estimation.second_step import without_vanished
 from ifepanel.inference.bias import expand_sums
@@ -36,7 +38,7 @@ from ifepanel.solvers.quadratic import Quadratic
 _RIDGE = 3  # times the automatic one, which is faster; at ten times, intervals are 7% too short
 _CONTROL_SD = 0.5  # of a prior that keeps the controls' slopes finite; it is undone afterwards
 _MORE_FACTORS = 2  # if the rank was given or cut back; the controls stand in for any weaker ones
-_DOUBT = 0.3  # of a feedback correction, which takes the components' shapes as given
+_DOUBT = 0.3  # of a feedback correction: it is of first order, and takes components as given
 _TOL = 1e-3
 _JITTER = 1e-8  # of a control's information, since a factor or another control can absorb it
 _MOST_LEVERAGE = 0.9
@@ -81,11 +83,13 @@ def _robust_fit(fit: Fit) -> Fit:
     )
     del model
     controls, rule = _gathered(parts, fit), covariance_rule(fit.sample, choice)
-    problem, solution = _fit_with_controls(fit, controls, max(ridge, fit.record.ridge), precision)
-    announce("robust: inference")
     lags = max(
         [fit.options.lags, *(min(p.feedback.horizon, len(fit.sample.clock) // 8) for p in parts)]
     )
+    problem, solution = _fit_with_controls(
+        fit, controls, max(ridge, fit.record.ridge), precision, lags
+    )
+    announce("robust: inference")
     free = _free_estimate(fit, problem, solution.point, parts, rule, lags)
     regressors = _regressors(parts, problem, solution.point.rank)
     weights, allowance = pool(
@@ -135,14 +139,14 @@ def _gathered(parts: list[RegressorParts], fit: Fit) -> Controls:
 
 
 def _fit_with_controls(
-    fit: Fit, controls: Controls, ridge: float, precision: float
+    fit: Fit, controls: Controls, ridge: float, precision: float, lags: int
 ) -> tuple[Problem, Solution]:
     """Keep the fit's factors, since controls are only noisy copies of them.
 
     Look for more, unless parallel analysis has already done so.
     """
     announce("robust: fit")
-    problem, options, start = fit.problem.with_ridge(ridge), fit.options, fit.record.optimum
+    problem, start = fit.problem.with_ridge(ridge), fit.record.optimum
     k, count, layout = len(problem.cells.x), len(controls.slopes), problem.layout
     needed = fit_bytes(layout.size, 2 * k + count, sum(layout.shape), start.rank + _MORE_FACTORS)
     require_memory(needed, f"The robust fit with {count} controls")
@@ -150,17 +154,32 @@ def _fit_with_controls(
     prior = np.zeros(len(start.theta))
     prior[k : k + count] = precision
     problem = replace(problem, theta_ridge=prior)
-    most = min(largest_rank(problem, options), start.rank + _MORE_FACTORS)
-    searched = "statistic" in fit.record.rank_evidence
-    if most > start.rank and fit.sample.n_parts == 1 and not searched:
-        start = minimise(problem, start, tol=rough_tolerance(problem), maxiter=50).point
-        rng = np.random.default_rng(options.seed)
-        start = choose_by_parallel_analysis(problem, start, most, rng, dynamic=True).start or start
+    if "statistic" not in fit.record.rank_evidence and fit.sample.n_parts == 1:
+        start = _with_more_factors(fit, problem, start, lags)
     solution = minimise(problem, start, tol=_TOL)
     curvature = solution.model(problem).metric.sum() / np.prod(layout.shape)
     return replace(problem, theta_ridge=None), without_vanished(
         problem, solution.slimmed(), curvature
     )
+
+
+def _with_more_factors(fit: Fit, problem: Problem, start: Point, lags: int) -> Point:
+    options = fit.options
+    most = min(largest_rank(problem, options), start.rank + _MORE_FACTORS)
+    if most <= start.rank:
+        return start
+    start = minimise(problem, start, tol=rough_tolerance(problem), maxiter=50).point
+    rng = np.random.default_rng(options.seed)
+    wider = choose_by_parallel_analysis(problem, start, most, rng, dynamic=True).start or start
+    if wider.rank == start.rank or (np.isinf(problem.loss.step_limit) and not lags):
+        return wider
+    # In a nonlinear or dynamic model a spurious factor adds bias, so it must also predict.
+    noise = measure(Quadratic(problem, wider)).bulk_noise
+    base, shuffle = start.keeping(slice(0)), entity_shuffle(fit.sample, options.seed)
+    rank = choose_rank_by_cross_validation(
+        problem, base, wider.rank, noise, shuffle, fewest=True
+    ).rank
+    return wider.keeping(slice(rank)) if rank > start.rank else start
 
 
 def _free_estimate(
@@ -176,12 +195,17 @@ def _free_estimate(
     used = [part for part in parts if part.n_controls]
     leads = np.vstack([np.zeros((0, problem.layout.size)), *(p.feedback.innovations for p in used)])
     projection = Projection(*with_regressors(problem, point, leads))
-    sums = expand_sums(projection, lags, clock, rule.needs_leverage)
-    bias = (
-        sums.bias
-        if fit.sample.spec.axes.calendar.doubt
-        else sums.bias + serial_bias(projection, clock)
-    )
+    sums = expand_sums(projection, 0, clock, rule.needs_leverage)
+    lagged = np.zeros(len(sums.bias))
+    if lags and parts:
+        strongest = max(
+            (part.feedback for part in parts), key=lambda own: np.abs(own.response).sum()
+        )
+        lagged = expand_sums(projection, lags, clock, False).bias - sums.bias
+        lagged *= strongest.shortfall(point.period_design, clock, lags)
+    bias = sums.bias + lagged
+    if not fit.sample.spec.axes.calendar.doubt:
+        bias += serial_bias(projection, clock)
     own = np.delete(np.arange(len(bias)), slice(before, before + len(leads)))
     instruments, row, column = np.eye(len(bias))[own], k, before
     owners = np.zeros((len(bias), len(used)))
@@ -207,7 +231,7 @@ def _free_estimate(
         influence @ bias,
         influence,
         inflation * influence @ information @ influence.T,
-        _DOUBT * influence @ feedback,
+        _DOUBT * influence @ np.column_stack([feedback, lagged]),
         scores,
         sums.leverage,
         sums.noise_share,

@@ -35,6 +35,7 @@ class Sizes(NamedTuple):
     ridge_unit: float  # what the loss's `ridge_scale` multiplies
     curvature: float  # mean
     noise: float  # the operator norm that the scores would have without common movement
+    bulk_noise: float  # the same, if all were of the typical size
 
 
 class FirstStep(NamedTuple):
@@ -52,12 +53,6 @@ class FirstStep(NamedTuple):
     @property
     def automatic_ridge(self) -> float:
         return self.problem.loss.ridge_scale * self.sizes.ridge_unit
-
-    @property
-    def bulk_noise(self) -> float:
-        """The operator norm of independent scores of the typical size, outliers aside."""
-        layout, typical = self.problem.layout, min(self.sizes.score, self.sizes.ridge_unit)
-        return typical * float(np.sqrt(layout.size / np.array(layout.shape)).sum())
 
     def unshrunk(self) -> Point:
         """Give the singular values back roughly what the penalty took, for a better start."""
@@ -158,9 +153,9 @@ def _has_outgrown(noise: float, model: Quadratic) -> bool:
 def measure(model: Quadratic) -> Sizes:
     rows, columns = _squared_scores(model)
     score = float(np.sqrt(rows.sum() / len(model.score)))
-    return Sizes(
-        score, _ridge_unit(model, score), float(model.metric.mean()), _noise(rows, columns)
-    )
+    unit, counts = _ridge_unit(model, score), len(model.score) / np.array([len(rows), len(columns)])
+    bulk = min(score, unit) * float(np.sqrt(counts).sum())
+    return Sizes(score, unit, float(model.metric.mean()), _noise(rows, columns), bulk)
 
 
 def _squared_scores(model: Quadratic) -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ifepanel._typing import Array
+from ifepanel.algebra.point import Point
 from ifepanel.estimation.first_step import FirstStep, run_first_step
 from ifepanel.estimation.known_effects import count_effects
 from ifepanel.estimation.options import SPECTRAL_RULES, Options
@@ -18,11 +19,11 @@ from ifepanel.estimation.rank.parallel_analysis import choose_by_parallel_analys
 from ifepanel.estimation.second_step import SecondStep, run_second_step
 from ifepanel.estimation.starts import Starts
 from ifepanel.solvers.problem import Problem
+from ifepanel.solvers.quadratic import Quadratic
 
 _LARGEST_SHARE = 0.4  # of the cells, spent on effects; beyond it the fit all but interpolates
-_CHECKED_SHARE = 1 / 6  # beyond it, factors can be mere shapes of each entity's own errors
-# Of the scores' noise level. Unshrunk, even true factors predict badly; far more erases weak ones.
-_PREDICTIVE_RIDGE = 0.15
+_CHECKED_SHARE = 1 / 6  # of the cells; noise in so many effects can look like a further factor
+_THIN, _SERIAL = 4, 0.1  # N/T and autocorrelation from which shifted copies set too low a bar
 _RIDGES = 6
 
 
@@ -39,7 +40,7 @@ def prepare(problem: Problem, options: Options, shuffle: Callable[[], Array]) ->
     choice, first = _choose_rank(run_first_step(problem, options), options, shuffle)
     ridge = first.automatic_ridge if options.ridge in ("auto", "cv") else options.ridge
     if options.ridge == "cv" and choice.rank:
-        ridges = np.geomspace(ridge / 2, max(first.bulk_noise, ridge) / 2, _RIDGES)[::-1]
+        ridges = np.geomspace(ridge / 2, max(first.sizes.bulk_noise, ridge) / 2, _RIDGES)[::-1]
         ridge = choose_ridge_by_cross_validation(
             first.problem, first.base, choice.rank, ridges.tolist(), shuffle()
         )
@@ -61,22 +62,34 @@ def _choose_rank(
         return paper_rules.choose_by_spectrum(first, method, most), first
     if method == "cv":
         return _cross_validate(first, most, shuffle(), fewest=True), first
-    problem, rng = (
-        first.problem.with_ridge(first.automatic_ridge),
-        np.random.default_rng(options.seed),
-    )
+    problem = first.problem.with_ridge(first.automatic_ridge)
+    rng = np.random.default_rng(options.seed)
     choice = choose_by_parallel_analysis(problem, first.base, most, rng, dynamic=options.lags > 0)
-    costly = count_effects(problem, choice.rank) > _CHECKED_SHARE * problem.layout.size
-    if choice.rank > 1 and (costly or choice.rank == most):
+    if choice.start is not None and _may_be_spurious(problem, choice.start, most):
         # Real scores may never look like noise, so keep only factors that do not harm prediction.
         held_out = _cross_validate(first, choice.rank, shuffle(), fewest=False)
         choice = choice if held_out.rank == choice.rank else held_out
     return choice, first
 
 
+def _may_be_spurious(problem: Problem, point: Point, most: int) -> bool:
+    """Tell whether the factors could be mere shapes that each entity's own errors take."""
+    (n, t), size = problem.layout.shape, problem.layout.size
+    costly = count_effects(problem, point.rank) > _CHECKED_SHARE * size
+    if point.rank > 1 and (costly or point.rank == most):
+        return True
+    if not point.rank or n < _THIN * t:
+        return False
+    score = Quadratic(problem, point).score
+    absorbed = point.period_design.shape[1] * n / size
+    return bool(score[1:] @ score[:-1] > (_SERIAL - absorbed) * (score @ score))
+
+
 def _cross_validate(first: FirstStep, most: int, shuffle: Array, *, fewest: bool) -> RankChoice:
-    problem = first.problem.with_ridge(_PREDICTIVE_RIDGE * first.bulk_noise)
-    return choose_rank_by_cross_validation(problem, first.base, most, shuffle, fewest=fewest)
+    noise = first.sizes.bulk_noise
+    return choose_rank_by_cross_validation(
+        first.problem, first.base, most, noise, shuffle, fewest=fewest
+    )
 
 
 def finish(prepared: Prepared, options: Options, given: Array | None = None) -> SecondStep:

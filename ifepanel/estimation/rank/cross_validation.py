@@ -14,6 +14,8 @@ from ifepanel.solvers.problem import Problem
 from ifepanel.solvers.quadratic import Quadratic
 
 _FOLDS = 5
+# Of the scores' noise level. Unshrunk, even true factors predict badly; far more erases weak ones.
+_RIDGE = 0.15
 _MARGIN = 0.3  # of a run, unscored at each end: serial correlation would help to predict it
 _ENOUGH_CELLS = 5000  # scored; with more, the comparison is sharper than the choice needs
 _PATIENCE = 2  # ranks without a gain, since one factor can hide the gain from another
@@ -79,13 +81,13 @@ def _score(folds: list[_Fold], rank: int, ridge: float, n_entities: int) -> Arra
 
 
 def choose_rank_by_cross_validation(
-    problem: Problem, base: Point, max_factors: int, shuffle: Array, *, fewest: bool
+    problem: Problem, base: Point, max_factors: int, noise: float, shuffle: Array, *, fewest: bool
 ) -> RankChoice:
     """Choose the `fewest` factors, or else the most, within a standard error of the best."""
     folds, scores = list(_folds(problem, base, shuffle)), []
     for rank in range(max_factors + 1):
         announce(f"cross-validating rank {rank}")
-        scores.append(_score(folds, rank, problem.ridge, len(shuffle)))
+        scores.append(_score(folds, rank, _RIDGE * noise, len(shuffle)))
         best = int(np.argmin(np.sum(scores, axis=1)))
         if rank - best >= _PATIENCE:
             break

@@ -21,14 +21,37 @@ _LEAST_PAIRED = 0.2  # share of cells with a next period; with fewer, feedback c
 _HORIZON_SHARE = 0.9  # of the response, that the lags of the bias correction should cover
 # The correction is linear. It holds for components of which feedback explains under half.
 _CLEARANCE = 1.5
+_LONG = 1000  # periods; the shortfall is then under a percent
+_MOST_SHORTFALL = 2.5  # beyond it the lags find too little to scale up
 
 
 class Feedback(NamedTuple):
     leads: Array  # (L,): which leads of the innovations serve
     innovations: Array  # (L, n): those leads, by cell
     memory: Array  # the regressor's response to its own innovation, from zero periods later
-    horizon: int  # periods over which it evidently responds to an error
+    response: Array  # its evident response to an error, from zero periods later
     floor: float  # the singular value below which its components are too full of past errors
+
+    @property
+    def horizon(self) -> int:
+        """The periods that hold most of the response."""
+        reach = np.cumsum(np.abs(self.response))
+        return int(np.searchsorted(reach, _HORIZON_SHARE * reach[-1]))
+
+    def shortfall(self, design: Array, clock: Array, lags: int) -> float:
+        """Return the bias through the effects, over the part that so many lags of residuals find.
+
+        They miss the response's tail, and fitting the effects takes away some of the rest.
+        """
+        if not (self.response.any() and design.size) or len(clock) > _LONG:
+            return 1.0
+        gaps, hat = clock - clock[:, None], design @ np.linalg.pinv(design)
+        crossed = np.append(self.response, 0)[np.clip(gaps, 0, len(self.response))]
+        seen = (gaps > 0) & (gaps <= lags)
+        weights = seen * hat * len(clock) / np.maximum(len(clock) - gaps, 1)
+        rest = np.eye(len(clock)) - hat
+        found = np.sum(weights * (rest @ crossed @ rest))
+        return float(np.clip(np.sum(hat * crossed) / found, 1, _MOST_SHORTFALL)) if found else 1.0
 
     def exposure(self, right: Array, residual: Array) -> Array:
         """Return the multiples (L,) of the leads in the score of the control X v v'.
@@ -40,7 +63,7 @@ class Feedback(NamedTuple):
 
 
 def no_feedback(n_cells: int) -> Feedback:
-    return Feedback(np.zeros(0, int), np.zeros((0, n_cells)), np.zeros(0), 0, 0.0)
+    return Feedback(np.zeros(0, int), np.zeros((0, n_cells)), np.zeros(0), np.zeros(1), 0.0)
 
 
 def measure_feedback(runs: Runs, x: Array, errors: Array, span: int) -> Feedback:
@@ -58,18 +81,16 @@ def measure_feedback(runs: Runs, x: Array, errors: Array, span: int) -> Feedback
             impacts[k] = lead @ errors / (errors**2 @ (lead != 0))
         if evident or k == 1:
             leads.append((k, lead * layout.size / np.count_nonzero(runs.age >= k)))
-    horizon, floor = 0, 0.0
-    if impacts.any():
-        response = np.convolve(impacts, memory)[: max(span // 2, _LEADS + 1)]
-        reach = np.cumsum(np.abs(response))
-        horizon = int(np.searchsorted(reach, _HORIZON_SHARE * reach[-1]))
-        echo = np.zeros(layout.size)
-        for k in range(1, horizon + 1):
-            echo += response[k] * runs.lag(errors, k)
-        top = leading_singular(layout.matrix(echo), 1).values[0]
-        floor = _CLEARANCE * top * np.prod(layout.shape) / layout.size
     which, values = map(np.array, zip(*leads, strict=True))
-    return Feedback(which, values, memory, horizon, float(floor))
+    response = np.convolve(impacts, memory)[: max(span // 2, _LEADS + 1)]
+    feedback = Feedback(which, values, memory, response, 0.0)
+    if not impacts.any():
+        return feedback
+    echo = np.zeros(layout.size)
+    for k in range(1, feedback.horizon + 1):
+        echo += response[k] * runs.lag(errors, k)
+    top = leading_singular(layout.matrix(echo), 1).values[0]
+    return feedback._replace(floor=float(_CLEARANCE * top * np.prod(layout.shape) / layout.size))
 
 
 def _autoregression(runs: Runs, x: Array, order: int, span: int) -> tuple[Array, Array]:
