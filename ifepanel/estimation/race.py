@@ -18,7 +18,10 @@ from ifepanel.solvers.trust_region import Proposal
 SEARCH_TOL = 1e-4
 # Gaps and distances are in log-likelihood.
 _JOINED = 1.0  # distinct optima of real panels lie tens of units apart
-_PACE, _RECENT = 3.0, 3  # a start may yet gain this many times what its last few steps did
+# A start may yet gain this many times what its last few steps did; far more if its estimates lie
+# in another valley, where factors and slopes trade places slowly and the most is at stake.
+_PACE, _PACE_ELSEWHERE, _RECENT = 3.0, 20.0, 3
+_ELSEWHERE = 10.0  # standard errors
 # A start is followed to its end if it might finish within one unit of the leader, or might be a
 # rival worth a warning: this close, with estimates more than a standard error away.
 CLOSE_RIVAL = 0.02  # times N + T; chance alone moves a factor's gain as much
@@ -71,10 +74,12 @@ class _Watch:
         if leader.is_joined_by(model):
             return "joined"
         gaps.append(leader.gap(model.value))
-        hope = gaps[-1] - _PACE * (gaps[0] - gaps[-1] + proposal.gain)
-        if len(gaps) <= _RECENT or hope < 1:
+        recent, theta = gaps[0] - gaps[-1] + proposal.gain, model.point.theta
+        if len(gaps) <= _RECENT or gaps[-1] - _PACE * recent < 1:
             return None
-        return None if leader.has_rival_in(hope, model.point.theta) else "dropped"
+        pace = _PACE_ELSEWHERE if leader.errors_apart(theta) > _ELSEWHERE else _PACE
+        hope = gaps[-1] - pace * recent
+        return None if hope < 1 or leader.has_rival_in(hope, theta) else "dropped"
 
 
 def run_starts(

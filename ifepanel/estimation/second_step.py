@@ -1,7 +1,6 @@
 """The second step: the rank-r fit, from as many starts as the panel calls for."""
 
 from dataclasses import replace
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +19,6 @@ from ifepanel.solvers.problem import Problem
 from ifepanel.solvers.quadratic import Quadratic
 
 SAME_OPTIMUM = 0.05  # log-likelihood: a third of a standard error in any one direction
-_HEATS = (3, 6, 9, 12)  # how many further starts have run by the end of each
 _SAME_ANSWER = 0.25  # standard errors
 _ALIGNED = 0.9  # the least correlation between two sets of factors that lie in one valley
 _VANISHED = 1e-3  # a factor's curvature over the ridge; below it the data no longer hold it up
@@ -71,17 +69,16 @@ def _opening(starts: Starts, options: Options) -> str:
 def _race(starts: Starts, opening: str, leader: Leader, options: Options) -> dict[str, Solution]:
     """Run heats of further starts, for as long as each casts doubt on the estimates."""
     announce("further starts")
-    names = [name for name in start_names(_HEATS[-1]) if name != opening]
     tried: dict[str, Solution] = {}
-    for heat in pairwise((0, *_HEATS)):
+    for heat, names in enumerate(starts.heats(opening)):
         starts, before = replace(starts, best=leader.solution.point), leader.solution
-        found = run_starts(starts, names[slice(*heat)], options.maxiter, options.n_jobs, leader)
+        found = run_starts(starts, names, options.maxiter, options.n_jobs, leader)
         tried |= found
         winner = min(found.values(), key=lambda solution: solution.objective)
         if leader.gap(winner.objective) < -SAME_OPTIMUM:
             leader = Leader(winner, Quadratic(starts.problem, winner.point))
         changed = leader.errors_apart(before.point.theta) > _SAME_ANSWER
-        contested = heat[0] == 0 and _has_rivals(leader, found)
+        contested = heat == 0 and _has_rivals(leader, found)
         if leader.solution.converged and not (changed or contested):
             break
     return tried

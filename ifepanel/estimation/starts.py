@@ -11,14 +11,8 @@ from ifepanel.solvers.newton import minimise, rough_tolerance
 from ifepanel.solvers.problem import Problem
 from ifepanel.solvers.quadratic import Quadratic
 
-_NAMED = (
-    "first step",
-    "factors first",
-    "one factor more",
-    "rank path",
-    "additive effects",
-    "factors first, one by one",
-)
+_USUAL = ("first step", "factors first", "additive effects", "one factor more", "rank path")
+_HEAT, _HEATS = 3, 4
 _RANDOM_POOL = 4
 _FAR = 1e6
 _STEPS, _STEPS_A_FACTOR = 15, 5  # a start need only lie in the right valley
@@ -26,7 +20,7 @@ _STEPS, _STEPS_A_FACTOR = 15, 5  # a start need only lie in the right valley
 
 def start_names(n_random: int) -> list[str]:
     """Return all starts, those that most often find a better optimum first."""
-    return [*_NAMED, *(f"random {k + 1}" for k in range(n_random))]
+    return [*_USUAL, "factors first, one by one", *(f"random {k + 1}" for k in range(n_random))]
 
 
 @dataclass(frozen=True)
@@ -39,6 +33,17 @@ class Starts:
     given: Array | None
     seed: int
     best: Point | None = None  # the best optimum so far
+
+    def heats(self, opening: str) -> list[list[str]]:
+        """Return the further starts in groups. One that resembles the opening can wait."""
+        alike = {opening}
+        if self.given is None and self.first_step.rank < self.rank:  # both add factors one by one
+            alike |= {"first step", "rank path"}
+        if self.problem.entity_effects and self.problem.time_effects:
+            alike.add("additive effects")
+        first = [name for name in _USUAL if name not in alike]
+        rest = [name for name in start_names(_HEAT * _HEATS) if name not in (opening, *first)]
+        return [first, *(rest[k * _HEAT : (k + 1) * _HEAT] for k in range(_HEATS - 1))]
 
     def build(self, name: str) -> Point:
         if name == "first step":
