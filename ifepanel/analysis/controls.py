@@ -1,30 +1,33 @@
-"""Controls for the regressors' common components, and the instruments that go with them."""
+"""Controls for the regressors' common components, and the fit that includes them."""
 
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
-from ifepanel._runtime import tick
+from ifepanel._runtime import announce, tick
 from ifepanel._typing import Array
 from ifepanel.algebra.least_squares import fit_effects, fitted_on
 from ifepanel.algebra.point import Point
-from ifepanel.analysis.fit import Fit
-from ifepanel.inference.robust.components import Components, common_components
-from ifepanel.inference.robust.feedback import Feedback, measure_feedback, no_feedback
+from ifepanel.analysis.fit import Fit, with_regressors
+from ifepanel.analysis.record import Controls
+from ifepanel.analysis.shuffle import entity_shuffle
+from ifepanel.estimation.first_step import measure
+from ifepanel.estimation.pipeline import largest_rank
+from ifepanel.estimation.rank.cross_validation import choose_rank_by_cross_validation
+from ifepanel.estimation.rank.parallel_analysis import choose_by_parallel_analysis
+from ifepanel.estimation.second_step import without_vanished
+from ifepanel.inference.robust.components import common_components
+from ifepanel.inference.robust.feedback import measure_feedback, no_feedback
+from ifepanel.inference.robust.instruments import RegressorParts
 from ifepanel.inference.robust.runs import Runs
+from ifepanel.panel.memory import fit_bytes, require_memory
+from ifepanel.solvers.newton import Solution, minimise, rough_tolerance
 from ifepanel.solvers.problem import Problem
+from ifepanel.solvers.quadratic import Quadratic
 
 _BUDGET, _FEWEST = 48, 2  # controls in all, and for a regressor: the cost grows with their square
-
-
-class RegressorParts(NamedTuple):
-    components: Components
-    feedback: Feedback
-    bands: Array  # the control that each component is part of, from zero
-
-    @property
-    def n_controls(self) -> int:
-        return int(self.bands.max(initial=-1)) + 1
+_MORE_FACTORS = 2  # if the rank was given or cut back; the controls stand in for any weaker ones
+_TOL = 1e-3
 
 
 def split_regressors(fit: Fit, score: Array) -> list[RegressorParts]:
@@ -62,17 +65,59 @@ def _bands(count: int, allowed: int) -> Array:
     return np.unique(bands, return_inverse=True)[1]
 
 
-def exposures(part: RegressorParts, problem: Problem, point: Point, clock: Array) -> Array:
-    """Return the multiple of each of a regressor's leads in each of its controls' scores."""
-    right, design, layout = part.components.right, point.period_design, problem.layout
-    multiples = np.zeros((part.n_controls, len(part.feedback.leads)))
-    if multiples.size:
-        residual = right - design @ np.linalg.lstsq(design, right, rcond=None)[0]
-        on_clock = np.zeros((2, np.ptp(clock) + 1, right.shape[1]))
-        on_clock[:, clock - clock[0]] = (
-            right,
-            residual * (layout.period_counts / layout.size)[:, None],
-        )
-        for band, own, weighted in zip(part.bands, *on_clock.swapaxes(1, 2), strict=True):
-            multiples[band] += part.feedback.exposure(own, weighted)
-    return multiples
+def gather_controls(parts: list[RegressorParts], fit: Fit) -> Controls:
+    (n, t), counts = fit.problem.layout.shape, [part.n_controls for part in parts]
+    bands = (
+        part.bands + first for part, first in zip(parts, np.cumsum([0, *counts]), strict=False)
+    )
+    return Controls(
+        np.hstack([np.zeros((n, 0)), *(part.components.left for part in parts)]),
+        np.hstack([np.zeros((t, 0)), *(part.components.right for part in parts)]),
+        np.concatenate([np.zeros(0, int), *bands]),
+        np.zeros(sum(counts)),
+        np.zeros((0, 0)),
+    )
+
+
+def fit_with_controls(
+    fit: Fit, controls: Controls, ridge: float, precision: float, lags: int
+) -> tuple[Problem, Solution]:
+    """Keep the fit's factors, since controls are only noisy copies of them.
+
+    Look for more, unless parallel analysis has already done so.
+    """
+    announce("robust: fit")
+    problem, start = fit.problem.with_ridge(ridge), fit.record.optimum
+    k, count, layout = len(problem.cells.x), len(controls.slopes), problem.layout
+    needed = fit_bytes(layout.size, 2 * k + count, sum(layout.shape), start.rank + _MORE_FACTORS)
+    require_memory(needed, f"The robust fit with {count} controls")
+    problem, start = with_regressors(problem, start, controls.on(layout))
+    prior = np.zeros(len(start.theta))
+    prior[k : k + count] = precision
+    problem = replace(problem, theta_ridge=prior)
+    if "statistic" not in fit.record.rank_evidence and fit.sample.n_parts == 1:
+        start = _with_more_factors(fit, problem, start, lags)
+    solution = minimise(problem, start, tol=_TOL)
+    curvature = solution.model(problem).metric.sum() / np.prod(layout.shape)
+    return replace(problem, theta_ridge=None), without_vanished(
+        problem, solution.slimmed(), curvature
+    )
+
+
+def _with_more_factors(fit: Fit, problem: Problem, start: Point, lags: int) -> Point:
+    options = fit.options
+    most = min(largest_rank(problem, options), start.rank + _MORE_FACTORS)
+    if most <= start.rank:
+        return start
+    start = minimise(problem, start, tol=rough_tolerance(problem), maxiter=50).point
+    rng = np.random.default_rng(options.seed)
+    wider = choose_by_parallel_analysis(problem, start, most, rng, dynamic=True).start or start
+    if wider.rank == start.rank or (np.isinf(problem.loss.step_limit) and not lags):
+        return wider
+    # In a nonlinear or dynamic model a spurious factor adds bias, so it must also predict.
+    noise = measure(Quadratic(problem, wider)).bulk_noise
+    base, shuffle = start.keeping(slice(0)), entity_shuffle(fit.sample, options.seed)
+    rank = choose_rank_by_cross_validation(
+        problem, base, wider.rank, noise, shuffle, fewest=True
+    ).rank
+    return wider.keeping(slice(rank)) if rank > start.rank else start
