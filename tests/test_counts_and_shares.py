@@ -57,6 +57,7 @@ def test_four_copies_halve_the_errors_and_quarter_the_bias_beside_factors():
         for k in (1, 4)
     )
     assert_allclose(one.params, build("IFELogit", data).fit(n_factors=1, n_starts=1).params, 1e-5)
+    assert "Missing cells: 0.0%" in " ".join(four.summary(robust=False).as_text().split())
     assert_allclose(four.bse, one.bse / 2, 1e-6)
     assert_allclose(
         4 * (four.params - four.params_uncorrected), one.params - one.params_uncorrected, 0.1

@@ -131,6 +131,21 @@ def test_terms_inside_a_lag_are_checked_too(data):
 def test_a_term_spares_only_the_missing_values_that_it_handles(data):
     holes = data.assign(g=data["p"].where(data["d"] == 1), x1=data["x1"].where(data.index >= 9))
     assert fit("y ~ I((x1 > 0) & g.notna())", holes).nobs == len(data) - 9
+    for term in (
+        "np.where(d == 1, x1 > 0, 0)",
+        "np.where(d == 0, 'a', np.where(x1 > 0, 'b', 'c'))",
+    ):
+        found, lacking = fit(f"y ~ {term}", holes), holes["x1"].isna() & (holes["d"] == 1)
+        assert found.nobs == len(data) - lacking.sum() < len(data)
+        assert found.predict(holes).isna().equals(lacking)
+
+
+def test_a_threshold_from_a_float32_column_picks_the_rows_that_pandas_does(data):
+    short = data.assign(p=data["p"].round(1).astype("float32"))
+    for cut in short["p"].iloc[:4]:
+        expected = fit("y ~ high", short.assign(high=short["p"] >= cut))
+        for term, value in (("cut", cut), ("cut", np.float32(cut)), (repr(cut), None)):
+            assert_same_fit(fit(f"y ~ I(p >= {term})", short, cut=value), expected)
 
 
 def test_text_mapped_to_numbers_is_one_regressor(data):

@@ -65,7 +65,21 @@ def test_an_event_study_leaves_out_the_named_reference(dtype, terms):
     found = fit(formula, typed(data, dtype, "treat").astype({"year": "category"}))
     columns = [data["treat"] * (data["year"] == year) for year in range(8) if year != 3]
     assert_allclose(found.params.drop("x1"), by_hand(data, *columns))
-    assert "Left out as redundant" in found.summary().as_text()
+    assert f"as redundant: '{found.omitted[0]}'" in " ".join(
+        found.summary(robust=False).as_text().split()
+    )
+    if terms == "treat:{}":
+        assert found.omitted[0].endswith("[3]")
+
+
+@pytest.mark.parametrize("kind", ["dates", "periods", "floats"])
+def test_an_event_study_on_other_time_labels(kind):
+    data, months = panel(), pd.period_range("2020-01", periods=8, freq="M")
+    labels = {"dates": months.to_timestamp(), "periods": months, "floats": np.float32(range(8))}
+    reference = 3 if kind == "floats" else "'2020-04'"
+    terms = f"y ~ x1 + treat:C(year, Treatment({reference}))" + FE
+    expected = fit("y ~ x1 + treat:C(year, Treatment(3))" + FE, data)
+    assert_same_fit(fit(terms, data.assign(year=labels[kind][data["year"]])), expected)
 
 
 @pytest.mark.parametrize("terms", ["{}", "ever:{}", "I(1 * ever):{}"])
@@ -104,6 +118,13 @@ def test_group_by_period_dummies_on_any_pattern_of_gaps(seed, effects):
     data["cell"] = 100 * data["industry"] + data["year"]
     found = fit("y ~ x1 + x2 + C(industry):C(year)" + effects, data)
     assert_allclose(found.params["x2"], by_hand(data, data["x2"], controls=("firm", "cell")), 1e-6)
+
+
+def test_a_difference_in_differences_beside_group_by_period_dummies():
+    data = panel().eval("cell = 100 * industry + year")
+    found = fit("y ~ x1 + C(treat):C(post) + C(industry):C(year) + EntityEffects", data)
+    expected = by_hand(data, data["treat"] * data["post"], controls=("firm", "cell"))
+    assert_allclose(found.params.filter(like="treat"), expected)
 
 
 def test_entity_trends_lose_one_to_the_time_effects():

@@ -75,6 +75,11 @@ class Coverage(NamedTuple):
     n_effects: int
     drops: dict[str, int]
     blind: list[Point] | None = None  # moves of the slopes that change no fitted cell
+    n_repeats: int = 0  # the rows that frequency weights add to the cells
+
+    @property
+    def n_cells(self) -> int:
+        return self.nobs - self.n_repeats
 
     def df_resid(self, point: Point) -> int:
         return self.nobs - self.n_effects - len(point.theta)

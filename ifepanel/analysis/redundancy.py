@@ -44,8 +44,10 @@ def redundant_columns(panel: Panel, within: Array, scale: Array) -> Array:
     def is_coding(own: _Column, others: list[_Column], weights: Array) -> bool:
         for other in others:
             related = other.term == own.term or _nested(own, other) or _nested(other, own)
-            absorbs = other.in_dummy_set if own.term in margins else other.term in as_effects
-            if not (related or (absorbs and (own.is_interaction or own.term in margins))):
+            absorbs = other.term in as_effects and own.is_interaction
+            if own.term in margins or not own.is_top:
+                absorbs = other.in_dummy_set
+            if not (related or absorbs):
                 return False
         return own.many_levels != 1 or bool(np.all(np.abs(np.abs(weights) - 1) < _SAME_WEIGHT))
 
@@ -126,12 +128,13 @@ def _columns(design: Design) -> list[_Column]:
 
 def _references(design: Design, product: Product) -> list[tuple[int, int]]:
     """For each column, count the factors whose named, and whose first, level it stands for."""
-    counts = np.zeros((len(product.columns), 2), int)
+    places = np.array(range(len(product.columns)) if product.kept is None else product.kept, int)
+    counts = np.zeros((len(places), 2), int)
     for index, contrast in zip(product.factors, product.contrasts, strict=True):
         factor = design.factors[index]
-        if contrast is not None and factor.levels and len(contrast.T) == len(factor.levels):
-            # Only a full coding has a column for the reference, which patsy names by its level.
-            part = f":{factor.expression.name}[{factor.levels[factor.reference or 0]}]:"
-            hits = [part in f":{name}:" for name in product.columns]
-            counts[:, int(factor.reference is None)] += np.array(hits, bool)
+        places, own = np.divmod(places, factor.width if contrast is None else contrast.shape[1])
+        if contrast is not None:
+            alone = np.count_nonzero(contrast, axis=0) == 1
+            stands_for = alone & (contrast[factor.reference or 0] != 0)
+            counts[:, int(factor.reference is None)] += stands_for[own]
     return [(int(named), int(first)) for named, first in counts]

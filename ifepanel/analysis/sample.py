@@ -133,7 +133,7 @@ class Sample:
         n_effects = count_effects(self.problem, rank, self.n_parts)
         drops = describe_drops(self.panel.reasons)
         nobs = len(grid.order) if self.counts is None else round(self.counts.sum())
-        return Coverage(*grid[3:], nobs, n_effects, drops, self._blind)
+        return Coverage(*grid[3:], nobs, n_effects, drops, self._blind, nobs - len(grid.order))
 
     @cached_property
     def _blind(self) -> list[Point] | None:

@@ -15,6 +15,8 @@ def sensitivity(
     fit: Fit, ranks: Iterable[int] | None, ridges: Iterable[float] | None
 ) -> pd.DataFrame:
     rank, ridge, names = fit.record.optimum.rank, fit.record.ridge, fit.sample.names
+    if any(given is not None and not pd.api.types.is_list_like(given) for given in (ranks, ridges)):
+        raise ValueError("ranks and ridges must be lists, such as ranks=[0, 1, 2].")
     if ridges is None:
         ridges = [ridge * factor for factor in (0.5, 3, 10) if rank]
     wanted = {(r, ridge) for r in (range(rank + 3) if ranks is None else ranks)}

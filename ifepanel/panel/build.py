@@ -17,6 +17,7 @@ from ifepanel.panel.design import (
     Factor,
     evaluate_expression,
     is_by_row,
+    lacking_input,
     learn_design,
     refuse_row_order,
     with_row_checks,
@@ -96,6 +97,10 @@ def build_panel(
         rows = mask.rows
         used = select(variables, rows)
         with _explaining_patsy(frame, used):
+            for name, lacking in lacking_input(expressions, used, namespace):
+                mask.drop_missing(lacking, name, rows=rows)
+            if len(mask.rows) < len(rows):
+                continue
             y, success, design, x = _evaluate(request, used, outcome_kind, effects)
         for name, values in zip((formula.outcome.name, *design.names), (y, *x), strict=True):
             mask.drop_missing(np.isnan(values), name, rows=rows)

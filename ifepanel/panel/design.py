@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import contextlib
+import datetime
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +26,7 @@ class Factor(NamedTuple):
     memory: dict[str, dict[str, Any]]  # what center(), bs() and the like learnt
     by_row: bool = True  # a row's value does not depend on other rows, as it does in x - x.mean()
     reference: int | None = None  # the level that Treatment() names
+    width: int = 1  # the columns of a numeric factor
 
 
 class Product(NamedTuple):
@@ -90,10 +93,11 @@ class Design(NamedTuple):
 
     def without(self, redundant: Array, empty: Array) -> Design:
         """Leave out columns; both arguments hold a flag for each of `names`."""
-        products, first = [], 0
+        products, first, whole = [], 0, np.zeros(len(redundant), bool)
         for product in self.products:
             own = slice(first, first := first + len(product.columns))
             if redundant[own].any():
+                whole[own] = redundant[own].all()
                 places = np.array(product.kept or range(len(product.columns)))
                 product = product._replace(
                     columns=np.array(product.columns)[~redundant[own]].tolist(),
@@ -101,8 +105,9 @@ class Design(NamedTuple):
                     empty=(*product.empty, *places[empty[own] & redundant[own]].tolist()),
                 )
             products.append(product)
-        omitted = np.array(self.names)[redundant].tolist()
-        return Design(self.factors, products, (*self.omitted, *omitted))
+        # References go first, since they are needed to read the coefficients that remain.
+        omitted = (np.array(self.names)[redundant & part].tolist() for part in (~whole, whole))
+        return Design(self.factors, products, sum(map(tuple, omitted), self.omitted))
 
 
 class _NamedFactor(patsy.EvalFactor):
@@ -118,8 +123,9 @@ class _NamedFactor(patsy.EvalFactor):
 
     def _column(self, values: pd.Series) -> pd.Series:
         expression = self.expression
-        if values.dtype == object and expression.codes_a_variable:
-            return values.astype("category")  # whose levels patsy need not search for row by row
+        if values.dtype.kind in "OM" and (expression.codes_a_variable or ".cat." in self.code):
+            # patsy would search for the levels row by row, and cannot read Periods at all.
+            return values.astype("category")
         if isinstance(values.dtype, pd.CategoricalDtype) and expression.computes:
             levels = values.cat.categories
             if levels.dtype.kind in "ifb" and levels.is_monotonic_increasing:
@@ -129,10 +135,38 @@ class _NamedFactor(patsy.EvalFactor):
 
     def _eval(self, code: str, memorize_state: Any, data: Variables) -> Any:
         try:
-            return super()._eval(code, memorize_state, self._data(data))
+            return _with_dated_reference(super()._eval(code, memorize_state, self._data(data)))
         except patsy.PatsyError as error:
             cause = error.__cause__ or error
             raise patsy.PatsyError(f"in {self.name()}, {str(cause).rstrip('.')}") from cause
+
+
+def _with_dated_reference(value: Any) -> Any:
+    """Let Treatment("2020-03") name a date or a Period, for which a formula has no literal."""
+    reference = getattr(getattr(value, "contrast", None), "reference", None)
+    if isinstance(reference, str):
+        levels = list(pd.Series(value.data).dropna().unique())
+        if levels and isinstance(levels[0], datetime.date | pd.Period):
+            zone = getattr(levels[0], "tzinfo", None)
+            starts = [pd.Timestamp(getattr(level, "start_time", level)) for level in levels]
+            with contextlib.suppress(ValueError):
+                wanted = starts.index(pd.Timestamp(reference, tz=zone))
+                value.contrast = patsy.Treatment(levels[wanted])
+    return value
+
+
+def lacking_input(
+    expressions: Iterable[Expression], variables: Variables, namespace: Mapping[str, Any]
+) -> Iterator[tuple[str, Array]]:
+    """Yield terms' names, each with the rows in which a value that it reads there is missing."""
+    for expression in expressions:
+        if any(variables[name].hasnans for name in expression.variables) and (
+            check := expression.lacks_input
+        ):
+            yield (
+                expression.name,
+                np.asarray(evaluate_expression(check, variables, namespace), bool),
+            )
 
 
 def learn_design(
@@ -155,6 +189,7 @@ def learn_design(
             expression,
             None if found[expression].categories is None else list(found[expression].categories),
             {key: dict(vars(t)) for key, t in found[expression].state["transforms"].items()},
+            width=found[expression].num_columns or 1,
         )
         for expression in expressions
     ]

@@ -2,9 +2,10 @@
 
 import ast
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
+import pandas as pd
 import patsy
 
 from ifepanel.panel.misreadings import GUARDS, guarded, refuse_operators
@@ -23,7 +24,12 @@ from ifepanel.panel.syntax import (
 
 EFFECT_TERMS = ("EntityEffects", "TimeEffects")
 _ALWAYS_KNOWN = {"np": np, "log": np.log, "exp": np.exp, "sqrt": np.sqrt}
-_ALWAYS_KNOWN |= {"_side_by_side": np.column_stack, **GUARDS}
+_ALWAYS_KNOWN |= {
+    "_side_by_side": np.column_stack,
+    "_is_missing": pd.isna,
+    "_where": np.where,
+    **GUARDS,
+}
 _MISSING_AWARE = ("fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num")
 
 
@@ -38,12 +44,39 @@ class Expression(NamedTuple):
     def required(self) -> tuple[str, ...]:
         """The variables that may not be missing: all but those for which the code deals with it."""
         tree = parse(self.code)
-        calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
+        for call in filter(_is_where, list(ast.walk(tree))):
+            del cast(ast.Call, call).args[1:]  # only the branch taken counts: see `lacks_input`
+        return variables_in(tree, self._unhandled)
+
+    @property
+    def _unhandled(self) -> set[str]:
+        calls = [node for node in ast.walk(parse(self.code)) if isinstance(node, ast.Call)]
         handled = {n for c in calls if function_name(c) in _MISSING_AWARE for n in names_in(c)}
-        for call in calls:
-            if ast.unparse(call.func) in ("np.where", "numpy.where"):
-                del call.args[1:]  # a missing value in the branch taken shows in the result
-        return variables_in(tree, set(self.variables) - handled)
+        return set(self.variables) - handled
+
+    @property
+    def lacks_input(self) -> "Expression | None":
+        """An expression for the rows where the branch of np.where that is taken lacks a value.
+
+        A comparison there would turn the missing value into False.
+        """
+
+        def lacking(node: Any) -> str:
+            if _is_where(node):
+                condition, first, second = node.args
+                taken = f"_where({ast.unparse(condition)}, {lacking(first)}, {lacking(second)})"
+                return f"{lacking(condition)} | {taken}"
+            if variable_name(node) in unhandled:
+                return f"_is_missing({ast.unparse(node)})"
+            inner = (
+                child for child in ast.iter_child_nodes(node) if variables_in(child, unhandled)
+            )
+            return " | ".join(map(lacking, inner)) or "False"
+
+        tree, unhandled = parse(self.code), self._unhandled
+        if unhandled.issubset(self.required):
+            return None
+        return self._replace(code=lacking(tree))
 
     @property
     def needs_integers(self) -> bool:
@@ -75,6 +108,11 @@ class Expression(NamedTuple):
         tree: Any = parse(self.code)
         inner = tree.args[0] if called(tree) == "I" and tree.args else tree
         return isinstance(inner, ast.BinOp) and isinstance(inner.op, ast.Mult | ast.BitAnd)
+
+
+def _is_where(node: ast.AST) -> bool:
+    is_call = isinstance(node, ast.Call) and len(node.args) == 3
+    return is_call and ast.unparse(cast(ast.Call, node).func) in ("np.where", "numpy.where")
 
 
 class Formula(NamedTuple):

@@ -9,7 +9,7 @@ import patsy
 
 from ifepanel._typing import Array
 from ifepanel.panel import columns
-from ifepanel.panel.design import require_by_row
+from ifepanel.panel.design import lacking_input, require_by_row
 from ifepanel.panel.dtypes import widened
 from ifepanel.panel.formula import treats_as_labels
 from ifepanel.panel.ids import Ids, column, match_ids
@@ -70,6 +70,10 @@ def code_new_rows(
         except patsy.PatsyError as error:
             raise ValueError(f"Cannot evaluate the formula on the new rows: {error}") from error
         x[:, complete] = design.matrix(values, int(complete.sum()))
+        for _, lacking in lacking_input(
+            (f.expression for f in design.factors), variables, namespace
+        ):
+            x[:, np.flatnonzero(complete)[lacking]] = np.nan
         if (unseen := design.in_empty_cells(values, int(complete.sum()))).any():
             x[:, np.flatnonzero(complete)[unseen]] = np.nan
             new_levels += dict.fromkeys(p.term for p in design.products if p.empty)

@@ -22,7 +22,8 @@ def code_outcome(name: str, values: pd.Series, kind: str) -> tuple[Array, str | 
     """
     order = None
     if isinstance(values.dtype, pd.CategoricalDtype):
-        order = list(values.cat.remove_unused_categories().cat.categories) * values.cat.ordered
+        order = list(values.cat.remove_unused_categories().cat.categories)
+        order *= values.cat.ordered or order != sorted(order, key=str)
         values = values.astype(object)
     values, success = plain(values), None
     if values.dtype.kind not in "fb":

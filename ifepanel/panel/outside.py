@@ -15,6 +15,7 @@ import pandas as pd
 from pandas.api.types import is_scalar
 
 from ifepanel.panel.columns import aligned
+from ifepanel.panel.dtypes import as_float64
 from ifepanel.panel.formula import environment
 from ifepanel.panel.syntax import (
     SHIFTS,
@@ -43,6 +44,7 @@ class Scope:
     def __init__(self, frame: pd.DataFrame, caller: Mapping[str, Any]) -> None:
         self._frame, self._caller = frame, caller
         self._own = {*frame.columns, *frame.index.names}
+        self._has_float32 = any(getattr(t, "numpy_dtype", t) == np.float32 for t in frame.dtypes)
         self.namespace: dict[str, Any] = {}
         self.added: list[str] = []
 
@@ -53,13 +55,17 @@ class Scope:
     def bind(self, node: Any, use: int = _ROWS) -> Any:
         if (name := variable_name(node)) is not None:
             return self._bind_name(node, name, use)
+        if isinstance(node, ast.Constant):
+            return ast.Constant(self._as_shown(node.value))
         if use != _CALLED and self._stands_alone(node):
             text, value = ast.unparse(node), self._evaluate(node)
             if self._holds_rows(value, use):
                 return self._as_columns(text, value)
             from_data = any(_is_data(self._caller.get(name)) for name in names_in(node))
             if from_data and (is_scalar(value) or isinstance(value, _CONSTANTS)):
-                self.namespace[key := f"_constant_{len(self.namespace)}"] = copy.deepcopy(value)
+                self.namespace[key := f"_constant_{len(self.namespace)}"] = self._as_shown(
+                    copy.deepcopy(value)
+                )
                 return ast.Name(key, ast.Load())
         for field, child in ast.iter_fields(node):
             if isinstance(child, ast.expr | ast.keyword | ast.comprehension):
@@ -84,8 +90,20 @@ class Scope:
             return self._as_columns(name, value)
         else:
             changeable = isinstance(value, (*_CONSTANTS, pd.Series, pd.DataFrame))
-            self.namespace[name] = copy.copy(value) if changeable else value
+            self.namespace[name] = self._as_shown(copy.copy(value) if changeable else value)
         return node
+
+    def _as_shown(self, value: Any) -> Any:
+        """Read a number taken from a float32 column, such as its median, as the column is read."""
+        if not self._has_float32:
+            return value
+        if type(value) in (list, tuple):
+            return type(value)(map(self._as_shown, value))
+        if isinstance(value, np.ndarray) and value.dtype == np.float32 and value.ndim == 1:
+            return as_float64(pd.Series(value))
+        if isinstance(value, float | np.float32) and abs(float(value)) < 2**24:
+            return float(str(short)) if float(short := np.float32(value)) == value else value
+        return value
 
     def _use_of(self, node: ast.AST, field: str, position: int, use: int) -> int:
         if field == "func":

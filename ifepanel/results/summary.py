@@ -184,7 +184,7 @@ def _facts(fit: Fit, model: str, yname: str | None) -> Table:
         ("No. Observations:", f"{coverage.nobs:,}"),
         ("Entities (N):", f"{n:,}"),
         ("Periods (T):", f"{t:,}"),
-        ("Missing cells:", f"{1 - coverage.nobs / (n * t):.1%}"),
+        ("Missing cells:", f"{1 - coverage.n_cells / (n * t):.1%}"),
         ("Rows dropped:", f"{sum(record.coverage.drops.values()):,}"),
         ("Df Residuals:", f"{coverage.df_resid(record.optimum):,}"),
         (f"{family.fit_label}:", number(record.llf, 2)),

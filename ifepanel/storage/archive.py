@@ -38,6 +38,7 @@ class NotPlainError(ValueError):
 
 def write_archive(target: Any, tree: Any) -> None:
     """Write to a binary file, or replace the file at a path only once the new one is whole."""
+    _require_file(target, "write")
     if hasattr(target, "write"):
         _write(target, tree)
         return
@@ -57,7 +58,13 @@ def write_archive(target: Any, tree: Any) -> None:
         partial.unlink(missing_ok=True)
 
 
+def _require_file(given: Any, method: str) -> None:
+    if not (hasattr(given, method) or isinstance(given, str | os.PathLike)):
+        raise ValueError(f"fname must be a path or a binary file, not {type(given).__name__}.")
+
+
 def read_archive(source: Any) -> Any:
+    _require_file(source, "read")
     opened = nullcontext(source) if hasattr(source, "read") else Path(source).open("rb")  # noqa: SIM115
     with opened as file, refusing_damage(), zipfile.ZipFile(file) as archive:
         unread = {info.filename: info for info in archive.infolist()}

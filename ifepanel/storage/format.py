@@ -21,7 +21,7 @@ from ifepanel.storage.records import restore
 
 def write_fit(fit: Fit, target: Any) -> None:
     sample, spec = fit.sample, fit.sample.spec
-    most = fit.record.coverage.nobs if sample.data is None else np.inf
+    most = fit.record.coverage.n_cells if sample.data is None else np.inf
     plain = {
         name: value
         for name, value in spec.namespace.items()
