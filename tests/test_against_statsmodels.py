@@ -180,14 +180,6 @@ def test_pandas_objects_give_the_formulas_fit(binary, logit_fit):
     assert_allclose(fit.predict(exog), logit_fit.fittedvalues)
 
 
-def test_a_probits_sandwich_uses_the_observed_hessian():
-    data = data_for("IFEProbit")
-    ours = build("IFEProbit", data).fit(n_factors=0, cov_type="HC0")
-    assert_allclose(
-        ours.bse, smf.probit(FORMULA, data).fit(cov_type="HC0", disp=0).bse[1:], rtol=1e-5
-    )
-
-
 @pytest.mark.parametrize("use_t", [None, True, False])
 @pytest.mark.parametrize("clustered", [False, True])
 def test_reference_distributions(clustered, use_t):

@@ -120,13 +120,12 @@ class Projection:
         return Piece(block, own, groups, variance, moments.information)
 
     def made_exact(self) -> "Projection":
-        """Return the projection behind a sandwich, or this one if the two are the same.
+        """Return the projection behind a sandwich, or this one if there are no factors.
 
         The exact Hessian also couples λ_i and f_t through g_it. That averages out only if the
         model is right, and a sandwich is for when it is not.
         """
-        loss = self.problem.loss
-        if not self.point.rank and (not loss.likelihood or getattr(loss, "canonical", False)):
+        if not self.point.rank:
             return self
         with np.errstate(all="ignore"):
             exact = Projection(self.problem, self.point, self._extra, exact=True)
