@@ -3,6 +3,7 @@ theme: readthedocs
 nav:
   - index.md
   - tutorial.md
+  - robust.md
   - data.md
   - models.md
   - choices.md

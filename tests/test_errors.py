@@ -328,3 +328,23 @@ def test_a_step_that_overflows_is_no_convergence_and_no_crash(level):
     problem = build("IFEPoisson", data_for("IFEPoisson"))._sample.problem.with_ridge(0.1)
     start = problem.origin().with_factors(np.ones((50, 1)), np.ones((36, 1)))
     assert not minimise(problem, replace(start, constant=np.array([level]))).converged
+
+
+def test_the_gravest_warning_comes_first_and_none_twice():
+    data = data_for("IFELogit", 14, 14)
+    with pytest.warns(sme.ModelWarning) as caught:
+        fit = build("IFELogit", data).fit(n_factors=2, maxiter=1, bias_correction="jackknife")
+    assert [str(warning.message) for warning in caught] == fit.warnings
+    kinds = [warning.category is sme.ConvergenceWarning for warning in caught]
+    assert kinds == sorted(kinds, reverse=True) and kinds[0] and not kinds[-1]
+    for subject in ("too small for the asymptotics", "jackknife's"):
+        assert sum(subject in text for text in fit.warnings) == 1
+
+
+def test_dependence_on_the_ridge_is_reported_when_refits_show_it():
+    model = build("IFELogit", data_for("IFELogit", 60, 24, n_factors=2, strength=2.5))
+    for ridge, matters in ((0.5, True), (0.001, False)):
+        fit = model.fit(n_factors=2, n_starts=3, ridge=ridge)
+        other = model.fit(n_factors=2, n_starts=3, ridge=5 * ridge)
+        moved = (np.abs(other.params_uncorrected - fit.params_uncorrected) / fit.bse).max()
+        assert (moved > 1.5) == matters == any("depend on the ridge" in w for w in fit.warnings)
