@@ -17,6 +17,7 @@ from ifepanel.analysis.record import CovarianceChoice, Record
 from ifepanel.analysis.ridge_dependence import about_ridge
 from ifepanel.analysis.sample import Sample, refuse_separation, require_connected, sample_for_rank
 from ifepanel.analysis.shuffle import entity_shuffle
+from ifepanel.analysis.study import arrange
 from ifepanel.estimation.identification import separating_combination, within_gram
 from ifepanel.estimation.options import Options
 from ifepanel.estimation.pipeline import Prepared, finish, prepare
@@ -58,6 +59,10 @@ def _check_options(sample: Sample, options: Options) -> None:
     rank = options.max_factors if options.n_factors == "auto" else options.n_factors
     needed = fit_bytes(rows, len(sample.names), n + t, min(rank, n, t))
     require_memory(needed - 2 * problem.cells.x.nbytes, f"A fit with up to {rank} factors")
+    if options.rank_method == "forecast" and not sample.spec.treatment:
+        raise ValueError(
+            'rank_method="forecast" needs a treatment, whose timing it follows. Use "cv".'
+        )
     if options.lags:
         sample.spec.axes.calendar.require_order("The correction with lags")
 
@@ -78,7 +83,9 @@ def _first_step_and_rank(sample: Sample, options: Options) -> tuple[Sample, Prep
 
 
 def _prepare(sample: Sample, options: Options) -> Prepared:
-    return prepare(sample.problem, options, partial(entity_shuffle, sample, options.seed))
+    shuffle = partial(entity_shuffle, sample, options.seed)
+    in_study = arrange(sample).reference if sample.spec.treatment else None
+    return prepare(sample.problem, options, shuffle, in_study)
 
 
 class _Inference:

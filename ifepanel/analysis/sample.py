@@ -38,6 +38,11 @@ class Family:
     loss_class: ClassVar[type[Loss]]
     user_loss: Any = None
 
+    @property
+    def imputes(self) -> bool:
+        """Whether it models the outcome's mean by a single index, as a treatment needs."""
+        return self.name in ("IFELinear", "IFELogit", "IFEProbit", "IFEPoisson")
+
     def __init__(self, **settings: Any) -> None:
         self.settings = settings
 

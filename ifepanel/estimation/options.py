@@ -46,9 +46,8 @@ class Options:
         for name, lowest in (("max_factors", 0), ("lags", 0), ("maxiter", 1), ("seed", 0)):
             check_number(name, getattr(self, name), lowest, integer=True)
         check_number("folds", self.folds, 2, integer=True)
-        check_choice(
-            "rank_method", self.rank_method, ("parallel", "cv", "ic", "svt", *SPECTRAL_RULES)
-        )
+        rules = "parallel", "forecast", "cv", "ic", "svt", *SPECTRAL_RULES
+        check_choice("rank_method", self.rank_method, rules)
         if self.n_jobs is not None and not (isinstance(self.n_jobs, Integral) and self.n_jobs):
             raise ValueError(f"n_jobs must be a number of workers, or -1, not {self.n_jobs!r}.")
         check_choice("disp", self.disp, (True, False, "auto"))

@@ -8,6 +8,7 @@ import numpy as np
 from ifepanel._typing import Array
 from ifepanel.algebra.point import Point
 from ifepanel.estimation.first_step import FirstStep, run_first_step
+from ifepanel.estimation.imputation.study import Reference
 from ifepanel.estimation.known_effects import count_effects
 from ifepanel.estimation.options import SPECTRAL_RULES, Options
 from ifepanel.estimation.rank import RankChoice, paper_rules
@@ -15,6 +16,7 @@ from ifepanel.estimation.rank.cross_validation import (
     choose_rank_by_cross_validation,
     choose_ridge_by_cross_validation,
 )
+from ifepanel.estimation.rank.forecasting import choose_by_forecasting, imputation_ridge
 from ifepanel.estimation.rank.parallel_analysis import choose_by_parallel_analysis
 from ifepanel.estimation.second_step import SecondStep, run_second_step
 from ifepanel.estimation.starts import Starts
@@ -35,10 +37,24 @@ class Prepared(NamedTuple):
     choice: RankChoice
 
 
-def prepare(problem: Problem, options: Options, shuffle: Callable[[], Array]) -> Prepared:
-    """`shuffle` gives a random order of the entities, for cross-validation."""
-    choice, first = _choose_rank(run_first_step(problem, options), options, shuffle)
-    ridge = first.automatic_ridge if options.ridge in ("auto", "cv") else options.ridge
+def prepare(
+    problem: Problem,
+    options: Options,
+    shuffle: Callable[[], Array],
+    in_study: Callable[[Problem, Point], Reference] | None = None,
+) -> Prepared:
+    """`shuffle` gives a random order of the entities, for cross-validation.
+
+    With a treatment, `in_study` sets a fit among the treated cells.
+    """
+    first = run_first_step(problem, options)
+    if in_study and options.chooses_rank_by("forecast"):
+        base = in_study(first.problem.with_ridge(imputation_ridge(first)), first.base)
+        choice = choose_by_forecasting(base, largest_rank(problem, options), options.seed)
+    else:
+        choice, first = _choose_rank(first, options, shuffle)
+    automatic = imputation_ridge(first) if in_study else first.automatic_ridge
+    ridge = automatic if options.ridge in ("auto", "cv") else options.ridge
     if options.ridge == "cv" and choice.rank:
         ridges = np.geomspace(ridge / 2, max(first.sizes.bulk_noise, ridge) / 2, _RIDGES)[::-1]
         ridge = choose_ridge_by_cross_validation(

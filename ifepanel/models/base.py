@@ -100,6 +100,11 @@ class IFEPanelModel(ModelView):
             request = endog._replace(formula=formula)
         else:
             request = request_from_arrays(endog, exog, constant, (entity, time))
+        if treatment is not None and not self._family.imputes:
+            raise ValueError(
+                f"{type(self).__name__} cannot impute a mean, as treatment= needs. Use IFELinear, "
+                "IFELogit, IFEProbit or IFEPoisson, or put the treatment in the formula."
+            )
         keep_freed_memory()
         panel = build_panel(
             request,
@@ -158,7 +163,7 @@ class IFEPanelModel(ModelView):
         *,
         n_factors: int | str = "auto",
         max_factors: int = 8,
-        rank_method: str = "parallel",
+        rank_method: str = "auto",
         ic_penalty: float | None = None,
         nu: float | str = "auto",
         ridge: float | str = "auto",
@@ -186,10 +191,13 @@ class IFEPanelModel(ModelView):
             The rank, zero included, or chosen from the data.
         max_factors : int
             The cap on a chosen rank; reaching it warns.
-        rank_method : {"parallel", "cv", "ic", "svt", "bai-ng-ic", "bai-ng-pc", "er", "gr"}
-            Parallel analysis of the scores, checked by cross-validation if it takes many;
-            cross-validation on held-out runs of periods; the paper's criterion, or its threshold
-            at `nu`; Bai and Ng's criteria; Ahn and Horenstein's ratios.
+        rank_method : str
+            "parallel" is parallel analysis of the scores, checked by cross-validation if it takes
+            many factors. "forecast" takes the rank that best forecasts untreated entities over a
+            treatment's periods. "auto" is the latter with a treatment, and the former without.
+            "cv" is cross-validation on held-out runs of periods; "ic" is the paper's criterion,
+            and "svt" its threshold at `nu`; "bai-ng-ic" and "bai-ng-pc" are Bai and Ng's
+            criteria; "er" and "gr" are Ahn and Horenstein's ratios.
         ic_penalty : float, optional
             The price of a factor under ``"ic"``; by default the paper's.
         nu : float or "auto"
@@ -242,6 +250,8 @@ class IFEPanelModel(ModelView):
         given = {name: value for name, value in locals().items() if name in Options.__annotations__}
         given["lags"] = self._sample.spec.outcome_lag if lags is None else lags
         given["disp"] = bool(disp) if isinstance(disp, int | np.generic | None) else disp
+        if rank_method == "auto":
+            given["rank_method"] = "forecast" if self._sample.spec.treatment else "parallel"
         options = Options(**given)
         choice = choose_covariance(self._sample, cov_type, cov_kwds, use_t)
         start = None if start_params is None else self._as_params(start_params)

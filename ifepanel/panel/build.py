@@ -72,6 +72,11 @@ def build_panel(
     policy, timing = read_treatment(frame, *treatment, codes, axes)
     if policy and "freq_weights" in extras:
         raise ValueError("treatment= cannot be combined with freq_weights. Pass them as weights=.")
+    if policy and policy.name in names:
+        raise ValueError(
+            f"Leave the treatment {policy.name!r} out of the formula: the model is fitted to "
+            "untreated rows, and treatment_effects() gives its effects."
+        )
     if policy and timing:
         required[policy.name] = pd.Series(timing.status)
     for name, values in {**required, **numbers}.items():
@@ -157,8 +162,9 @@ def _untreated(panel: Panel, policy: Treatment, timing: Timing, outcome_kind: st
             f"The {policy.factors_from} rows are too few, or {spec.outcome!r} varies too little in "
             f"them, to fit the model. Check that {policy.name!r} is 1 only once treatment begins."
         )
+    incomplete = np.flatnonzero((timing.status == 1) & (panel.reasons > 0))
     timing = Timing(*(values[rows] for values in timing))
-    study = StudyRows(rows, panel.y, panel.x, panel.offset, panel.weights, timing)
+    study = StudyRows(rows, panel.y, panel.x, panel.offset, panel.weights, timing, incomplete)
     return replace(panel.without(reasons), study=study)
 
 

@@ -36,6 +36,7 @@ class StudyRows(NamedTuple):
     offset: Array | None
     weights: Array | None
     timing: Timing
+    incomplete: Array  # the frame's treated rows that lack a value
 
 
 def read_treatment(

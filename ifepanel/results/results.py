@@ -21,6 +21,7 @@ from ifepanel.analysis.fit import Fit
 from ifepanel.analysis.margins import partial_effects
 from ifepanel.analysis.robust import with_robust
 from ifepanel.analysis.sensitivity import sensitivity
+from ifepanel.analysis.treatment import TreatmentAnalysis
 from ifepanel.panel.namespace import caller_namespace, resolve
 from ifepanel.results import plots
 from ifepanel.results.contract import InheritedResults
@@ -34,6 +35,7 @@ from ifepanel.results.summary import (
     reference,
     summary_parts,
 )
+from ifepanel.results.treatment import TreatmentEffects
 from ifepanel.storage.format import write_fit
 
 
@@ -254,6 +256,30 @@ class IFEResults(InheritedResults):
         with one_blas_thread(), threads(n_jobs), self._progress(disp, "robust"):
             self._fit = with_robust(self._fit)
         return self._fit
+
+    def treatment_effects(self, *, inference: str = "auto") -> TreatmentEffects:
+        """Compare the treated rows with what the fit to untreated rows predicts for them.
+
+        The model must have been built with ``treatment=``. If the fit is bias-corrected, so are
+        the effects. Errors allow for serial correlation whatever `cov_type` is; if that clusters
+        on groups of entities, so do they.
+
+        Parameters
+        ----------
+        inference : {"auto", "analytic", "placebo"}
+            "auto" uses a clustered sandwich for an average over ten treated clusters or more,
+            and placebos for one over fewer, or one that a few of them dominate. A single cluster
+            always gets placebos.
+
+        Returns
+        -------
+        TreatmentEffects
+        """
+        with one_blas_thread():
+            analysis = TreatmentAnalysis(self._fit, inference)
+            notes = list(analysis.cautions())
+        warn(notes, 2)
+        return TreatmentEffects(analysis, notes)
 
     def jackknife(
         self, *, folds: int = 2, n_jobs: int | None = None, disp: bool | str = "auto"

@@ -19,6 +19,7 @@ _LISTED = 12  # columns; the results' `omitted` has them all
 _RANK_METHODS = {
     "parallel": "parallel analysis",
     "cv": "cross-validation",
+    "forecast": "forecasting",
     "ic": "information criterion",
     "svt": "singular values",
     "bai-ng-ic": "Bai-Ng IC",
@@ -155,6 +156,14 @@ def effects_text(fit: Fit) -> str:
     return ", ".join(spec.effect_names) or ("constant" if spec.constant else "none")
 
 
+def rank_text(fit: Fit) -> str:
+    options = fit.record.options
+    if options["n_factors"] != "auto":
+        return "user"
+    checked = options["rank_method"] == "parallel" and "held_out_loss" in fit.record.rank_evidence
+    return _RANK_METHODS["cv" if checked else options["rank_method"]]
+
+
 def correction_text(fit: Fit) -> str:
     options = fit.record.options
     lags = options["lags"] * (options["bias_correction"] == "analytical")
@@ -168,13 +177,11 @@ def _facts(fit: Fit, model: str, yname: str | None) -> Table:
     record, spec = fit.record, fit.sample.spec
     coverage, family = record.coverage, fit.sample.family
     n, t = len(coverage.entities), len(coverage.periods)
-    method = "cv" if "held_out_loss" in record.rank_evidence else record.options["rank_method"]
-    chosen = record.options["n_factors"] == "auto"
     left = [
         ("Dep. Variable:", yname or spec.outcome),
         ("Model:", model),
         ("Factors:", str(record.optimum.rank)),
-        ("Rank chosen by:", _RANK_METHODS[method] if chosen else "user"),
+        ("Rank chosen by:", rank_text(fit)),
         ("Effects:", effects_text(fit)),
         ("Bias correction:", correction_text(fit)),
         ("Covariance:", record.covariance_choice.kind),
@@ -196,6 +203,11 @@ def _facts(fit: Fit, model: str, yname: str | None) -> Table:
 def _notes(fit: Fit) -> list[str]:
     record, spec = fit.record, fit.sample.spec
     notes = fit.sample.family.remarks(record)
+    if spec.treatment:
+        notes.append(
+            f"Fitted to the {spec.treatment.factors_from} rows. For the effect of "
+            f"{spec.treatment.name}, see treatment_effects()."
+        )
     if spec.success is not None:
         notes.append(f"The model is for the chance that {spec.outcome} is {spec.success!r}.")
     if spec.fractional:

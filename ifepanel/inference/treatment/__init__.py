@@ -1,0 +1,1 @@
+"""Corrected counterfactuals, and the errors of averages of treatment effects."""
