@@ -88,7 +88,8 @@ def _leading_vectors(
         basis[j - 1], known = vector, basis[:j]
         vector = multiply(vector.astype(dtype)).astype(float)
         vector -= (overlaps := known.dot(vector)).dot(known)
-        vector -= known.dot(vector).dot(known)
+        if vector.dot(vector) < 0.01 * overlaps.dot(overlaps):  # little is left, so rounding counts
+            vector -= known.dot(vector).dot(known)
         diagonal.append(overlaps[-1])
         beside.append(norm := float(vector.dot(vector)) ** 0.5)
         if not norm > rounding * max(diagonal):  # the rest of the space has yet to be seen

@@ -7,7 +7,7 @@ import numpy as np
 from ifepanel._typing import Array
 from ifepanel.algebra.effects_hessian import add_ridge, gram_blocks, invert_blocks, outer_rows
 from ifepanel.algebra.layout import Block
-from ifepanel.algebra.least_squares import fitted_on
+from ifepanel.algebra.least_squares import EffectSums, fitted_on
 from ifepanel.algebra.point import Point
 from ifepanel.inference.effect_variances import without_factor_noise
 from ifepanel.inference.projection import Piece, Projection, invert_information
@@ -45,26 +45,30 @@ def expand_sums(projection: Projection, lags: int, clock: Array, with_leverage: 
     k = point.n_common
     leverage = np.empty(layout.size) if with_leverage else None
     inverse = invert_information(projection)[0] if with_leverage else None
+    sums = EffectSums(point, 2)  # a sum of Ξ m is the coefficients times the sums of m
 
     def add(block: Block) -> tuple[Array, Array]:
         piece, (bias, further) = projection.piece(block), np.zeros((2, len(unequal)))
         own = piece.pi
-        fitted = fitted_on(block, point, projection.coefficients)
         h = _quadratic_forms(point, block, inverses)
         s = h if variances is None else _quadratic_forms(point, block, variances)
         bias += piece.dot("score_slope", h) - 0.5 * piece.dot("bend", s)
-        bias -= fitted @ (own.score_slope * h - 0.5 * own.bend * s)
-        for total, span in ((bias, (1, lags)), (further, (lags + 1, further_lags(lags)))):
+        sums.add(block, (own.score_slope * h - 0.5 * own.bend * s)[None], slice(1))
+        for row, (total, span) in enumerate(
+            ((bias, (1, lags)), (further, (lags + 1, further_lags(lags))))
+        ):
             if lags:
                 weights = _lag_weights(piece, point, inverses[0][block.entities], span, clock)
-                total += piece.dot("slope", weights) - fitted @ (own.slope * weights)
+                total += piece.dot("slope", weights)
+                sums.add(block, weights[None], slice(row, row + 1), own.slope)
         if leverage is not None and inverse is not None:
+            fitted = fitted_on(block, point, projection.coefficients)
             within = (piece.rows("slope") - fitted * own.slope)[:k]
             common = np.sum(within * (inverse @ within), axis=0)
             leverage[block.cells] = h * own.slope + common / np.where(own.slope, own.slope, 1)
         return bias, further
 
-    bias, further = layout.total(add)
+    bias, further = np.array(layout.total(add)) - sums.vectors() @ projection.coefficients.T
     return Expansion(unequal + bias, leverage, further, noise_share)
 
 

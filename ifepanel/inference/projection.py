@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -30,8 +31,19 @@ class Piece(NamedTuple):
     score_variance: Array
     information: Array
 
+    @property
+    def spans(self) -> list[slice]:
+        """The rows of each group."""
+        sizes = [len(np.atleast_2d(g.value) if g.design is None else g.design) for g in self.terms]
+        return [slice(*ends) for ends in pairwise([0, *accumulate(sizes)])]
+
     def rows(self, part: str) -> Array:
-        return np.vstack([group.rows(part) for group in self.terms])
+        rows = np.empty((self.spans[-1].stop, self.block.layout.size))
+        for group, span in zip(self.terms, self.spans, strict=True):
+            np.multiply(
+                getattr(group, part), 1.0 if group.design is None else group.design, out=rows[span]
+            )
+        return rows
 
     def dot(self, part: str, factor: Array | float) -> Array:
         return np.concatenate([group.dot(part, factor) for group in self.terms])
@@ -68,16 +80,20 @@ class Projection:
         n, p, k = problem.layout.size, len(point.theta), point.n_common
         self.score, self.curvature, self.score_variance = np.empty(n), np.empty(n), np.empty(n)
         first = self.piece(problem.layout.blocks[0])
-        sums = EffectSums(point, len(first.dot("value", 1.0)) + 1)
+        sums = EffectSums(point, first.spans[-1].stop + 1)
 
         def add(block: Block) -> tuple[Array, Array]:
             piece = first if block is first.block else self.piece(block)
-            cells, slopes, information = block.cells, piece.rows("slope"), np.zeros((k, k))
+            cells, information = block.cells, np.zeros((k, k))
             self.score[cells], self.curvature[cells] = piece.pi.value, piece.pi.slope
             self.score_variance[cells] = piece.score_variance
-            sums.add(block, slopes, slice(-1))
+            for group, span in zip(piece.terms, piece.spans, strict=True):
+                if group.design is None:
+                    sums.add(block, np.atleast_2d(group.slope), span)
+                else:
+                    sums.add(block, group.design, span, group.slope)
             sums.add(block, piece.pi.value[None], slice(-1, None))
-            information[:p, :p], information[p:] = piece.information, slopes[:k].sum(axis=1)
+            information[:p, :p], information[p:] = piece.information, piece.dot("slope", 1.0)[:k]
             return piece.dot("value", 1.0), information
 
         self.totals, self.raw_information = problem.layout.total(add)

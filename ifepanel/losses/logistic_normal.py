@@ -10,6 +10,7 @@ from math import comb
 
 import numpy as np
 from numpy.polynomial import Polynomial
+from numpy.polynomial.hermite_e import herme2poly
 from scipy import special
 
 from ifepanel import _compiled
@@ -23,7 +24,7 @@ _V_STEP, _V_NODES, _V_UNIT = 0.01, 800, 4.0  # even steps in log(1 + v / unit)
 _V_GRID = _V_UNIT * np.expm1(_V_STEP * np.arange(_V_NODES))
 _NARROW = 1.0  # below this variance the normal is the sharper of the two densities
 _PURE_EXPONENTIAL = 45.0
-_CHUNK, _IN_CACHE = 256, 3000
+_CHUNK, _IN_CACHE = 128, 3000
 
 
 def lower_tail(z: Array, v: Array) -> tuple[Array, Array]:
@@ -124,12 +125,29 @@ def _over_logistic(z: Array, v: Array, orders: int) -> tuple[Array, Array]:
     nodes = step * np.arange(-130, 66)
     log_weight = np.log(step) - np.abs(nodes) - 2 * np.log1p(np.exp(-np.abs(nodes)))
     gap = (centre[:, None] - nodes) / spread[:, None]
-    log_p = special.logsumexp(log_weight + special.log_ndtr(gap), axis=1)
+    terms = log_weight + special.log_ndtr(gap)
+    largest = terms.max(axis=1, keepdims=True)
+    log_p = largest[:, 0] + np.log(np.exp(terms - largest).sum(axis=1))
+    mass, moments = (
+        np.exp(log_weight - 0.5 * gap**2 - log_p[:, None]),
+        np.empty((orders - 1, len(z))),
+    )
+    for moment in moments:
+        np.einsum("nk->n", mass, out=moment)
+        mass *= gap
+    hermite, leibniz = _derivative_rules(orders)
     ratios = np.ones((orders, len(z)))
-    hermite = np.exp(log_weight - 0.5 * gap**2 - log_p[:, None]) / np.sqrt(2 * np.pi)
-    previous = np.zeros_like(hermite)
-    for k in range(1, orders):
-        ratios[k] = hermite.sum(axis=1) / spread**k
-        hermite, previous = -gap * hermite - (k - 1) * previous, hermite
-    leibniz = [sum(comb(k, j) * (-1) ** j * ratios[j] for j in range(k + 1)) for k in range(orders)]
-    return log_p + mirrored * (z + v / 2), np.where(mirrored, np.array(leibniz), ratios)
+    ratios[1:] = np.einsum("kj,jn->kn", hermite, moments) / spread ** np.arange(1, orders)[:, None]
+    reflected = np.einsum("kj,jn->kn", leibniz, ratios)
+    return log_p + mirrored * (z + v / 2), np.where(mirrored, reflected, ratios)
+
+
+@cache
+def _derivative_rules(orders: int) -> tuple[Array, Array]:
+    """Return φ⁽ᵏ⁾(u) / exp(−u²/2) in powers of u, and Leibniz's rule for exp(z) p(−z)."""
+    hermite = np.zeros((orders - 1, orders - 1))
+    for k in range(orders - 1):
+        hermite[k, : k + 1] = (-1) ** k * herme2poly([0] * k + [1]) / np.sqrt(2 * np.pi)
+    return hermite, np.array(
+        [[comb(k, j) * (-1.0) ** j for j in range(orders)] for k in range(orders)]
+    )
