@@ -54,7 +54,8 @@ def public(owner):
 def test_the_inherited_surface_of_the_results(cov_type):
     ours, theirs = pair(cov_type)
     bare = LikelihoodModelResults(theirs.model, theirs.params)
-    extra = {"aic", "bic", "df_resid", "df_model", "nobs", "fittedvalues"}
+    extra = {"aic", "bic", "df_resid", "df_model", "nobs", "fittedvalues", "resid"}
+    extra |= {"rsquared", "rsquared_adj"}
     for name in (public(bare) | extra) - ELSEWHERE - {"model"}:
         if name in REFUSED:
             with pytest.raises(NotImplementedError, match=r"t_test|ifepanel\.load"):

@@ -182,7 +182,8 @@ def test_plots_show_the_fits_numbers(binary, logit_fit):
     assert_allclose(fit.plot_rank().axes[0].lines[0].get_ydata(), fit.rank_selection["statistic"])
     assert_allclose(fit.plot_factors().axes[0].lines[1].get_ydata(), fit.factors.iloc[:, 0])
     assert_allclose(
-        fit.plot_loadings().axes[0].collections[0].get_offsets()[:, 1], fit.loadings.iloc[:, 0]
+        fit.plot_loadings().axes[0].collections[0].get_offsets()[:, 1],
+        np.sort(fit.loadings.iloc[:, 0]),
     )
     assert_allclose(fit.plot_coefficients().axes[0].lines[1].get_xdata(), fit.params)
     residuals = fit.resid_response.unstack()

@@ -1,12 +1,13 @@
 """The estimated effects in the paper's normalisation, with the user's labels."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ifepanel._typing import Array
-from ifepanel.algebra.point import coefficients_on
+from ifepanel.algebra.point import Point, coefficients_on
 from ifepanel.analysis.fit import Fit
 from ifepanel.estimation.known_effects import is_blind
 from ifepanel.panel.ids import Ids
@@ -33,7 +34,7 @@ def label_effects(fit: Fit) -> Effects:
     by_label = np.argsort(coverage.entities)
     entities = axes.entities[coverage.entities[by_label]]
     periods = axes.calendar.labels[coverage.periods]
-    size = np.sqrt(np.maximum(point.singular_values, 1e-300) / len(periods))
+    size = factor_sizes(point)
     loadings, factors = point.loadings[by_label] * size, point.factors / size
     # Unlike their plain sum, the sum of the loadings' cubes survives centring.
     signs = np.where(np.sum(loadings**3, axis=0) < 0, -1, 1)
@@ -58,6 +59,11 @@ def label_effects(fit: Fit) -> Effects:
         slopes[0],
         slopes[1],
     )
+
+
+def factor_sizes(point: Point) -> Array:
+    """Return the root mean square of each of the solvers' factors."""
+    return np.sqrt(np.maximum(point.singular_values, 1e-300) / len(point.factors))
 
 
 def _in_user_units(fit: Fit) -> tuple[Array, Array]:
@@ -100,13 +106,24 @@ def pi_at(fit: Fit, ids: Ids, known: tuple[Array, Array] | None = None) -> Array
     `known` holds each row's known factors and loadings, for labels that the fit's frame lacks.
     """
     pi = np.empty(len(ids.entity))
-    for first in range(0, len(pi), _CHUNK):
+    for rows, cells in cells_of(fit, ids, known):
+        pi[rows] = _pi_of(fit, cells)
+    return pi
+
+
+def cells_of(
+    fit: Fit, ids: Ids, known: tuple[Array, Array] | None
+) -> Iterator[tuple[slice, tuple[Array, ...]]]:
+    """Yield runs of rows, with the arguments of `Point.at_cells` for them; -1 marks a new label."""
+    coverage, axes = fit.record.coverage, fit.sample.spec.axes
+    entities = positions(coverage.entities, len(axes.entities))
+    periods = positions(coverage.periods, len(axes.calendar.labels))
+    for first in range(0, len(ids.entity), _CHUNK):
         rows = slice(first, first + _CHUNK)
         own = [table[codes[rows]] for table, codes in zip(_known(fit), ids[::-1], strict=True)]
         if known is not None:
             own = [np.where(np.isnan(a), b[rows], a) for a, b in zip(own, known, strict=True)]
-        pi[rows] = _pi_of(fit, Ids(ids.entity[rows], ids.period[rows]), *own)
-    return pi
+        yield rows, (entities[ids.entity[rows]], periods[ids.period[rows]], *own)
 
 
 def _known(fit: Fit) -> list[Array]:
@@ -119,11 +136,8 @@ def _known(fit: Fit) -> list[Array]:
     ]
 
 
-def _pi_of(fit: Fit, ids: Ids, known_factors: Array, known_loadings: Array) -> Array:
-    point, coverage, axes = fit.record.fitted, fit.record.coverage, fit.sample.spec.axes
-    entity = positions(coverage.entities, len(axes.entities))[ids.entity]
-    period = positions(coverage.periods, len(axes.calendar.labels))[ids.period]
-    cells = entity, period, known_factors, known_loadings
+def _pi_of(fit: Fit, cells: tuple[Array, ...]) -> Array:
+    point, coverage, (entity, period, *_) = fit.record.fitted, fit.record.coverage, cells
     pi = point.at_cells(*cells)
     needs_entity, needs_period = bool(point.period_design.size), bool(point.entity_design.size)
     if fit.record.controls is not None and fit.record.controls.slopes.size:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ifepanel._runtime import announce
 from ifepanel._typing import Array
+from ifepanel.algebra.point import Point
 from ifepanel.analysis import diagnostics
 from ifepanel.analysis.correction import corrected
 from ifepanel.analysis.covariance_choice import covariance_rule, recounted
@@ -27,7 +28,6 @@ from ifepanel.inference.correction import effects_response, linearise
 from ifepanel.inference.covariance import sandwich
 from ifepanel.inference.projection import Projection
 from ifepanel.panel.memory import fit_bytes, require_memory
-from ifepanel.solvers.newton import Solution
 from ifepanel.solvers.problem import Problem
 
 
@@ -44,8 +44,10 @@ def fit_sample(
     if not np.isfinite(second.solution.objective):
         raise ValueError("The loss is not finite at the start. Check the offset.")
     announce("inference")
-    inference = _Inference(
-        sample, prepared.problem, second.solution, options.lags, recounted(sample, choice)
+    best = second.solution
+    total = (best.objective - prepared.problem.penalty(best.point)) * sample.scaling.weight
+    inference = Inference(
+        sample, prepared.problem, best.point, total, options.lags, recounted(sample, choice)
     )
     record = _record(sample, prepared, second, inference, options)
     response = effects_response(inference.projection)
@@ -88,13 +90,22 @@ def _prepare(sample: Sample, options: Options) -> Prepared:
     return prepare(sample.problem, options, shuffle, in_study)
 
 
-class _Inference:
-    """The estimate at the second step's optimum, with its bias and its covariance."""
+class Inference:
+    """The estimate at the second step's optimum, with its bias and its covariance.
+
+    `total` is the loss there, on the scale of the user's weights.
+    """
 
     def __init__(
-        self, sample: Sample, problem: Problem, best: Solution, lags: int, choice: CovarianceChoice
+        self,
+        sample: Sample,
+        problem: Problem,
+        point: Point,
+        total: float,
+        lags: int,
+        choice: CovarianceChoice,
     ) -> None:
-        point, weight, names = best.point, sample.scaling.weight, sample.spec.design.names
+        weight, names = sample.scaling.weight, sample.spec.design.names
         self.projection = projection = Projection(problem, point)
         if problem.loss.has_index:
             found = separating_combination(problem, point.theta[: len(names)], projection.curvature)
@@ -103,7 +114,7 @@ class _Inference:
         sums = expand_sums(projection, lags, sample.clock, self.rule.needs_leverage)
         influence, df_resid = self.estimate.influence, sample.coverage(point.rank).df_resid(point)
         self.bias, self.further_bias = influence @ sums.bias, influence @ sums.further
-        self.total_loss = total = (best.objective - problem.penalty(point)) * weight
+        self.total_loss = total
         measured = weight * projection.score_variance.sum() / projection.curvature.sum()
         self.dispersion = float(problem.loss.nonrobust_scale(total, df_resid, measured) / weight)
         self.choice, self.noise_share = choice, sums.noise_share
@@ -115,7 +126,7 @@ class _Inference:
 
 
 def _record(
-    sample: Sample, prepared: Prepared, second: SecondStep, found: _Inference, options: Options
+    sample: Sample, prepared: Prepared, second: SecondStep, found: Inference, options: Options
 ) -> Record:
     problem, solution, estimate = prepared.problem, second.solution, found.estimate
     first = prepared.first.solution if np.isfinite(prepared.first.nu) else solution

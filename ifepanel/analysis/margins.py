@@ -1,73 +1,139 @@
-"""Average partial effects of a fit, by variable."""
+"""Partial effects of a fit, by variable."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ifepanel._errors import some
+from ifepanel._errors import check_choice, some
 from ifepanel._typing import Array
 from ifepanel.analysis import diagnostics
 from ifepanel.analysis.covariance_choice import covariance_rule
 from ifepanel.analysis.fit import Fit
 from ifepanel.analysis.record import Note
-from ifepanel.inference.partial_effects import average_partial_effects
+from ifepanel.analysis.scenario import Groups, Scenario, groups_of, scenario_at
+from ifepanel.inference.partial_effects import Contrast, average_partial_effects, contrast_in_cells
 from ifepanel.panel.contrasts import Change, changes
 from ifepanel.panel.design import Design
+from ifepanel.panel.memory import require_memory
 
 _SMALL_SHARE = 1e-4
 
 
+class Request(NamedTuple):
+    """The arguments of `get_margeff`."""
+
+    at: str
+    method: str
+    atexog: Any
+    dummy: bool
+    counts: bool
+    by: Any
+
+
 class Margins(NamedTuple):
-    discrete: pd.Series  # by variable
+    discrete: pd.Series  # by variable, or by group and variable
     averages: Array
     covariance: Array
-    nobs: int
-    notes: list[str]
-    df: int | None  # of Student's t, or None for the normal
+    notes: list[Note]
 
 
-def partial_effects(fit: Fit, dummy: bool, namespace: dict[str, Any]) -> Margins:
-    sample, problem, record = fit.sample, fit.sample.problem, fit.record
-    design, scaling = sample.spec.design, sample.scaling
-    variables = sample.panel.cell_variables(namespace)
-    values = design.evaluate(variables, namespace)
-    wanted = list(changes(design, variables, values, namespace))
-    if not wanted:
-        raise ValueError("The model has no regressors, and so no partial effects.")
-
-    def contrast(change: Change, cells: slice) -> tuple[Array, Array, Array | float]:
-        after, before, width = change.regressors(design, values, cells)
-        after, before = scaling.standardise(after), scaling.standardise(before)
-        if change.discrete and not dummy:
-            x, direction = problem.cells.x[:, cells], _SMALL_SHARE * (after - before)
-            return x + direction, x - direction, 2 * _SMALL_SHARE
-        return after, before, width
-
-    coverage, choice = record.coverage, record.covariance_choice
-    correct, rule = record.correction != "uncorrected", covariance_rule(sample, choice)
+def partial_effects(fit: Fit, request: Request, namespace: dict[str, Any]) -> Margins:
+    sample, record = fit.sample, fit.record
+    groups = groups_of(sample, request.by)
+    discrete, contrasts = _contrasts(fit, request, groups, namespace)
+    count = 1 if groups.labels is None else len(groups.labels)
+    rows = count * len(contrasts)
+    needed = 8 * rows * (5 * len(groups.codes) + 6 * rows) * (count > 1)
+    require_memory(needed, f"A table of {rows:,} partial effects", "Use fewer groups in by=.")
     found = average_partial_effects(
         *fit.with_controls(),
-        [partial(contrast, change) for change in wanted],
-        correct=correct,
+        contrasts,
+        groups=groups.codes,
+        in_logs=request.method.startswith("ey"),
+        correct=record.correction != "uncorrected",
         lags=record.options["lags"],
         clock=sample.clock,
-        rule=rule,
-        df_resid=coverage.df_resid(record.fitted),
+        rule=covariance_rule(sample, record.covariance_choice),
+        df_resid=record.coverage.df_resid(record.fitted),
         dispersion=record.solver["dispersion"],
         common_covariance=None if record.controls is None else record.controls.covariance,
     )
-    covariance = found.covariance
+    order = np.arange(rows).reshape(-1, count).T.ravel()
+    covariance = found.covariance[np.ix_(order, order)]
     if np.isnan(record.covariance).any():
         covariance = np.full_like(covariance, np.nan)
-    notes = ["Bias-corrected." if correct else "Not bias-corrected.", choice.description]
-    own = [] if found.converged else [diagnostics.not_converged("The partial effects' projection")]
-    own += _about_omitted(design)
-    diagnostics.warn(own, 4)
-    notes += [f"Warning: {note.text}" for note in record.notes + own]
-    discrete = pd.Series({change.name: change.discrete and dummy for change in wanted})
-    return Margins(discrete, found.averages, covariance, coverage.nobs, notes, fit.df)
+    if groups.labels is not None:
+        index = pd.MultiIndex.from_product([groups.labels, discrete.index.rename("variable")])
+        discrete = pd.Series(np.tile(discrete.to_numpy(), count), index)
+    notes = (
+        [] if found.converged else [diagnostics.not_converged("The partial effects' projection")]
+    )
+    notes += _about_omitted(sample.spec.design)
+    diagnostics.warn(notes, 4)
+    return Margins(discrete, found.averages[order], covariance, notes)
+
+
+def effects_by_row(fit: Fit, request: Request, namespace: dict[str, Any]) -> pd.DataFrame:
+    """Return each row's own effects, at the reported estimates."""
+    if request.by is not None:
+        raise ValueError('at="all" gives each row its own effect, so it takes no by=.')
+    discrete, contrasts = _contrasts(fit, request, groups_of(fit.sample, None), namespace)
+    (problem, point), panel = fit.with_controls(), fit.sample.panel
+    effects, in_logs = np.empty((len(panel.y), len(contrasts))), request.method.startswith("ey")
+    for block, cells, pi in problem.walk(point):
+        for k, contrast in enumerate(contrasts):
+            change = contrast_in_cells(
+                problem.loss, point, cells, pi, contrast(block.cells), in_logs
+            )
+            effects[panel.grid.order[block.cells], k] = change.value
+    return pd.DataFrame(effects, panel.index, discrete.index)
+
+
+def _contrasts(
+    fit: Fit, request: Request, groups: Groups, namespace: dict[str, Any]
+) -> tuple[pd.Series, list[Contrast]]:
+    at, method = request.at, request.method
+    check_choice("at", at, ("overall", "mean", "median", "zero", "all"))
+    check_choice("method", method, ("dydx", "eyex", "dyex", "eydx"))
+    if method.endswith("ex") and (at == "zero" or request.counts):
+        raise ValueError(f'method={method!r} has no meaning with at="zero" or count=True.')
+    sample, design = fit.sample, fit.sample.spec.design
+    variables = sample.panel.cell_variables(namespace)
+    seen = Scenario(variables, design.evaluate(variables, namespace))
+    scenario = scenario_at(sample, seen, at, request.atexog, groups, namespace)
+    wanted = list(changes(design, *seen, namespace, scenario.variables, request.counts))
+    if not wanted:
+        raise ValueError("The model has no regressors, and so no partial effects.")
+
+    def contrast_of(change: Change) -> Contrast:
+        as_slope = change.is_switch and not request.dummy
+
+        def rows_on(cells: slice) -> list[Array]:
+            after, before, width = change.regressors(design, scenario.values, cells)
+            here = [value[..., cells] for value in scenario.values]
+            own = design.matrix(here, len(width)) if as_slope else after[:0]
+            return [after, before, own, np.vstack([width, change.level(scenario.values)[cells]])]
+
+        typical = None
+        if at in ("mean", "median"):
+            typical = [groups.typical(rows, at) for rows in rows_on(slice(None))]
+
+        def contrast(cells: slice) -> tuple[Array, Array, Array]:
+            after, before, own, (width, level) = (
+                [rows[:, groups.codes[cells]] for rows in typical] if typical else rows_on(cells)
+            )
+            if as_slope:
+                direction = _SMALL_SHARE * (after - before)
+                after, before, width = own + direction, own - direction, 2 * _SMALL_SHARE * width
+            relative = method.endswith("ex") and (as_slope or not change.is_switch)
+            after, before = map(sample.scaling.standardise, (after, before))
+            return after, before, (level if relative else 1) / width
+
+        return contrast
+
+    discrete = pd.Series({change.name: change.is_switch and request.dummy for change in wanted})
+    return discrete, [contrast_of(change) for change in wanted]
 
 
 def _about_omitted(design: Design) -> list[Note]:

@@ -1,7 +1,7 @@
 """Predictions on the rows of a fit, and on new ones."""
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,18 +19,32 @@ from ifepanel.panel.panel import Specification
 from ifepanel.panel.slopes import basis_of_rows
 
 
+class Rows(NamedTuple):
+    """Rows to predict. `known` is as `pi_at` takes it."""
+
+    labels: pd.Index
+    ids: Ids
+    known: tuple[Array, Array] | None
+    x: Array
+    pi: Array  # with the offset
+
+
 def predict(
     fit: Fit, new: Any, which: str, extras: dict[str, Any], namespace: dict[str, Any]
 ) -> pd.Series:
-    check_choice("which", which, ("mean", "linear"))
+    rows = rows_to_predict(fit, new, extras, namespace)
+    return pd.Series(predict_at(fit, rows.x, rows.pi, which), rows.labels)
+
+
+def rows_to_predict(fit: Fit, new: Any, extras: dict[str, Any], namespace: dict[str, Any]) -> Rows:
     spec = fit.sample.spec
     if new is None:
         if any(given is not None for given in extras.values()):
             raise ValueError("offset= and exposure= apply to new rows: pass those rows too.")
         panel = fit.sample.panel
-        pi = pi_at(fit, panel.ids.take(panel.rows))
+        pi = pi_at(fit, ids := panel.ids.take(panel.rows))
         pi += 0 if panel.offset is None else panel.offset
-        return pd.Series(_at(fit, panel.x, pi, which), panel.index)
+        return Rows(panel.index, ids, None, panel.x, pi)
     if isinstance(new, dict) and new:
         new = pd.DataFrame(new, [0] if all(map(np.isscalar, new.values())) else None)
     if not isinstance(new := as_pandas(new), pd.DataFrame):
@@ -40,7 +54,7 @@ def predict(
     history = fit.sample.data
     frame = new.rename(columns=str) if spec.formula is None else new
     rows = code_new_rows(spec, frame, history, namespace, extras)
-    pi = pi_at(fit, rows.ids, _known_by_row(spec, frame, rows.ids))
+    pi = pi_at(fit, rows.ids, known := _known_by_row(spec, frame, rows.ids))
     if unseen := np.count_nonzero(np.isnan(pi) & ~(rows.ids.known & np.isnan(rows.x).any(axis=0))):
         _warn(
             f"{unseen} rows have an entity or period that the fit did not see (or dropped, or "
@@ -52,7 +66,7 @@ def predict(
         _warn(f"{some(rows.new_levels)} has levels that the fit did not see; they predict NaN.")
     if spec.lags and history is None and np.isnan(rows.x).any():
         _warn("The data were removed, so lag() sees only the new rows; some predictions are NaN.")
-    return pd.Series(_at(fit, rows.x, pi + rows.offset, which), new.index)
+    return Rows(new.index, rows.ids, known, rows.x, pi + rows.offset)
 
 
 def _known_by_row(spec: Specification, frame: pd.DataFrame, ids: Ids) -> tuple[Array, Array]:
@@ -73,7 +87,8 @@ def at_params(fit: Fit, params: Array) -> Fit:
     return fit.changed(fitted=refit_effects(fit.problem, fit.record.optimum, theta).point)
 
 
-def _at(fit: Fit, x: Array, pi: Array, which: str) -> Array:
+def predict_at(fit: Fit, x: Array, pi: Array, which: str) -> Array:
+    check_choice("which", which, ("mean", "linear"))
     loss, point, x = fit.loss, fit.record.fitted, fit.sample.scaling.standardise(x)
     known = np.isfinite(pi) & np.isfinite(x).all(axis=0)
     predicted = np.full(len(pi), np.nan)
@@ -87,4 +102,4 @@ def _at(fit: Fit, x: Array, pi: Array, which: str) -> Array:
 
 
 def _warn(text: str) -> None:
-    warnings.warn(text, ValueWarning, stacklevel=4)
+    warnings.warn(text, ValueWarning, stacklevel=5)

@@ -133,6 +133,7 @@ class Record(NamedTuple):
     robust: "Record | None" = None  # the robust counterpart, once computed
     controls: Controls | None = None  # in a robust record
     criteria_llf: float | None = None  # once the data that it needs are removed
+    goodness: dict[str, float] | None = None  # likewise
 
     @property
     def notes(self) -> list[Note]:

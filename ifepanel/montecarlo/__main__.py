@@ -27,6 +27,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
     table = summarize(draws)
     if options.suite == "paper":
         print(_markdown(_against_the_paper(table)), _markdown(_by_estimator(table)), sep="\n\n")
+    elif options.suite == "diagnose":
+        print(_markdown(_rejections(summarize(draws, by_term=True))))
+    elif options.suite == "bands":
+        print(_markdown(_coverages(table)))
     else:
         print(_markdown(_in_full(table)))
     fits = table.xs("fit", level="estimator")
@@ -105,6 +109,25 @@ def _in_full(table: pd.DataFrame) -> list[dict[str, str]]:
             }
         )
     return rows
+
+
+def _rejections(table: pd.DataFrame) -> list[dict[str, str]]:
+    """Give the percentage of replications in which each test rejects at 5%."""
+    rates = 100 - table.xs("diagnose", level="estimator")["coverage"]
+    return [
+        {"study": name, **{test: f"{rate:.1f}" for (_, test), rate in own.items()}}
+        for name, own in rates.groupby("study", sort=False)
+    ]
+
+
+def _coverages(table: pd.DataFrame) -> list[dict[str, str]]:
+    return [
+        {
+            "study": name,
+            **{key: _with_error(row, "coverage", ".1f") for (_, key), row in own.iterrows()},
+        }
+        for name, own in table.drop("fit", level="estimator").groupby("study", sort=False)
+    ]
 
 
 def _markdown(rows: list[dict[str, str]]) -> str:

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from scipy import stats
 
 from ifepanel import simulate
 from ifepanel.inference.correction import linearise
@@ -14,6 +16,7 @@ from ifepanel.models import classes
 from ifepanel.results.results import fit_of
 
 _STEP = 1e-5
+_SAMPLED = 40  # cells, periods or entities; all of them would swell the logs
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,8 @@ class Study:
     extras : tuple of str
         Any of "first step", "uncorrected", "jackknife", "margeff", "variance" (the diagonal of Σ)
         and "bound" (the information bound of a likelihood), beside the fit's own estimates.
+        "prediction" (of the index), "factors" and "loadings" take a sample of those. "diagnose"
+        gives each test as a z statistic for a truth of zero, so it covers unless it rejects.
     """
 
     name: str
@@ -87,9 +92,38 @@ def _estimates(name: str, fit: Any, truth: simulate.Truth) -> tuple[Any, Any, An
     if name == "margeff":
         effects = fit.get_margeff()
         return fit, effects.margeff, effects.margeff_se, 0 * slopes + _true_effects(fit, truth)
+    if name == "diagnose":
+        pvalues = fit.diagnose().pvalues.fillna(1).clip(lower=1e-300)
+        return fit, 0 * pvalues + stats.norm.isf(pvalues / 2), 0 * pvalues + 1, 0 * pvalues
+    if name in ("prediction", "factors", "loadings"):
+        table = _predictions(fit, truth) if name == "prediction" else _bands(name, fit, truth)
+        table = table.sample(min(_SAMPLED, len(table)), random_state=0).reset_index(drop=True)
+        return fit, table["estimate"], table["se"], table["truth"]
     if name == "bound":
         return fit, slopes * np.nan, 0 * slopes + _bound(fit, truth), slopes
     raise ValueError(f"Unknown extra {name!r}. See Study for the choices.")
+
+
+def _predictions(fit: Any, truth: simulate.Truth) -> pd.DataFrame:
+    found, panel = fit.get_prediction(which="linear"), fit_of(fit).sample.panel
+    slopes = truth.params[panel.specification.design.names].to_numpy()
+    index = slopes @ panel.x + truth.effects.to_numpy()[panel.rows]
+    return pd.DataFrame({"estimate": found.predicted, "se": found.se, "truth": index})
+
+
+def _bands(name: str, fit: Any, truth: simulate.Truth) -> pd.DataFrame:
+    """Rotate the truth as the estimates are; additive effects take up its level."""
+    if not fit.n_factors:
+        return pd.DataFrame(columns=["estimate", "se", "truth"])
+    bands = fit.factor_bands() if name == "factors" else fit.loading_bands()
+    estimates, errors = (bands.xs(part, axis=1, level=1).to_numpy() for part in ("estimate", "se"))
+    true = getattr(truth, name).loc[bands.index].to_numpy()
+    if (fit.entity_effects if name == "factors" else fit.time_effects) is not None:
+        true = true - true.mean(axis=0)
+    rotated = true @ np.linalg.lstsq(true, estimates, rcond=None)[0]
+    return pd.DataFrame(
+        {"estimate": estimates.ravel(), "se": errors.ravel(), "truth": rotated.ravel()}
+    )
 
 
 def _true_theta(fit: Any, truth: simulate.Truth) -> Any:

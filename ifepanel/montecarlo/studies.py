@@ -147,4 +147,61 @@ def inference() -> list[Study]:
     ]
 
 
-SUITES = {suite.__name__: suite for suite in (paper, hard, rank, models, inference)}
+def bands() -> list[Study]:
+    linear, serial = (
+        {"family": "linear", "heteroskedastic": True},
+        {"error_ar": 0.5, "factor_ar": 0.7},
+    )
+    extras, clustered = ("prediction", "factors", "loadings"), {"cov_type": "cluster"}
+    return [
+        Study("Design 1, 100 x 100", extras=extras),
+        Study("Design 1, 200 x 200", _size(200, 200), extras=extras),
+        Study("Design 1, 200 x 30", _size(200, 30), extras=extras),
+        Study("Staggered, 40% missing", {"missing": 0.4, "staggered": True}, extras=extras),
+        Study("Mixed logit", {"sigma": 0.3}, "IFEMixedLogit", extras=extras),
+        Study("Poisson", {**_COUNTS, "overdispersion": 0.5}, "IFEPoisson", extras=extras),
+        Study("Quantile", {"family": "quantile"}, "IFEQuantReg", extras=extras),
+        Study("Linear", linear, "IFELinear", extras=extras),
+        Study("Linear, AR(1) errors", linear | serial, "IFELinear", {}, clustered, extras),
+    ]
+
+
+def diagnose() -> list[Study]:
+    """Each test is true in some designs and false in others. The rank is given."""
+    additive, serial = {"n_factors": 0, "additive": 0.7}, {"error_ar": 0.8, "x_ar": 0.8}
+    linear = {"family": "linear", "heteroskedastic": True}
+    counts = {**_COUNTS, "overdispersion": 0.5}
+    designs: list[tuple[str, dict[str, Any]]] = [
+        ("Logit, additive effects", additive),
+        ("Linear, additive effects", linear | additive),
+        ("Poisson, additive effects", counts | additive | {"confounding": 0.0}),
+        ("Logit", {}),
+        ("Linear, staggered", linear | {"missing": 0.2, "staggered": True}),
+        ("Linear, lagged outcome", linear | {"lag_coefficient": 0.5, "factor_ar": 0.5}),
+        ("Poisson", counts),
+        ("Quantile", {"family": "quantile"}),
+        ("Linear, additive, AR(1) errors of 0.8", linear | additive | serial),
+        ("Linear, AR(1) errors of 0.8", linear | serial),
+        ("Logit, additive and a weak factor", additive | {"n_factors": 1, "strength": 0.6}),
+        ("Logit, neighbours correlated 0.5", {"neighbour_correlation": 0.5}),
+        ("Logit, AR(1) errors of 0.2", {"error_ar": 0.2}),
+        ("Logit, slopes with sd 0.5", {"slope_sd": 0.5}),
+        ("Logit, feedback of 0.1", {"feedback": 0.1}),
+    ]
+    models = {"logit": "Logit", "linear": "Linear", "poisson": "Poisson", "quantile": "QuantReg"}
+    return [
+        Study(
+            name,
+            _size(100, 50, **{"x_sd": 1.0, **data}),
+            "IFE" + models[data.get("family", "logit")],
+            _BOTH if "additive" in data else {},
+            {"n_factors": data.get("n_factors", 2)},
+            ("diagnose",),
+        )
+        for name, data in designs
+    ]
+
+
+SUITES = {
+    suite.__name__: suite for suite in (paper, hard, rank, models, inference, bands, diagnose)
+}

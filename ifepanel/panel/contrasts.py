@@ -16,13 +16,24 @@ _SMOOTH = 0.02
 
 
 class Change(NamedTuple):
-    """Some factors' values after and before a change of size `width`, by row."""
+    """Some factors' values after and before a change of size `width`, by row.
+
+    A switch goes from 0 to 1, or from the reference level to another.
+    """
 
     name: str
-    discrete: bool
+    is_switch: bool
     after: dict[int, Array]
     before: dict[int, Array]
     width: Array
+    variable: Array | None = None
+
+    def level(self, values: list[Array]) -> Array:
+        """Return the variable that changes; for a category, whether a row is at the new level."""
+        if self.variable is not None:
+            return self.variable
+        same = (np.atleast_2d(values[k] == after).all(axis=0) for k, after in self.after.items())
+        return np.all(list(same), axis=0).astype(float)
 
     def regressors(self, design: Design, values: list[Array], rows: slice) -> tuple[Array, ...]:
         """Return the regressors after and before the change, and its size, on some rows."""
@@ -36,15 +47,23 @@ class Change(NamedTuple):
 
 
 def changes(
-    design: Design, variables: Variables, values: list[Array], namespace: dict[str, Any]
+    design: Design,
+    variables: Variables,
+    values: list[Array],
+    namespace: dict[str, Any],
+    at: Variables,
+    counts: bool,
 ) -> Iterator[Change]:
-    """Yield a change for each numeric variable, each indicator, and each level but the first."""
+    """Yield a change for each numeric variable, each indicator, and each level but the first.
+
+    The data decide which is which, and the changes are taken `at` other values of the variables.
+    With `counts`, a variable of whole numbers moves by one each way.
+    """
     for factor in design.factors:
         if not factor.expression.variables:  # in format 1, a matrix from the caller
             require_by_row(factor, "get_margeff")
     steps = [_is_step(design, k, values) for k in range(len(values))]
-    recoded = {_recoded_variable(design, k, variables): k for k in reversed(range(len(values)))}
-    recoded.pop(None, None)
+    recoded = _recoded_variables(design, variables)
     done: set[str] = set()
 
     def setting(name: str, new: pd.Series, discrete: bool) -> dict[int, Array]:
@@ -53,7 +72,7 @@ def changes(
         for k, factor in enumerate(design.factors):
             if name in factor.expression.variables and (discrete or not steps[k]):
                 require_by_row(factor, "get_margeff")
-                moved[k] = evaluate_factor(factor, {**variables, name: new}, namespace)
+                moved[k] = evaluate_factor(factor, {**at, name: new}, namespace)
         return moved
 
     def levels_of(k: int) -> list[dict[int, Array]]:
@@ -62,10 +81,7 @@ def changes(
         name = next((name for name, own in recoded.items() if own == k), None)
         if name is None or sum(name in f.expression.variables for f in design.factors) == 1:
             return [{k: np.broadcast_to(code, n)} for code in codes]
-        examples = (np.full(n, np.argmax(values[k] == code)) for code in codes)
-        return [
-            setting(name, variables[name].take(r).reset_index(drop=True), True) for r in examples
-        ]
+        return [setting(name, _at_level(variables[name], values[k], code), True) for code in codes]
 
     for k, factor in enumerate(design.factors):
         n, label, own = values[k].shape[-1], factor.expression.name, factor.expression.variables
@@ -82,7 +98,49 @@ def changes(
             for name in own:
                 if name not in (*done, *recoded) and variables[name].dtype.kind in "fib":
                     done.add(name)
-                    yield _of_variable(name, variables[name], partial(setting, name))
+                    yield _of_variable(
+                        name,
+                        variables[name],
+                        at[name].to_numpy(float),
+                        partial(setting, name),
+                        counts,
+                    )
+
+
+def continuous_variables(design: Design, variables: Variables, values: list[Array]) -> list[str]:
+    """Name the variables that get a derivative."""
+    smooth = (f for k, f in enumerate(design.factors) if not _is_step(design, k, values))
+    names = dict.fromkeys(name for factor in smooth for name in factor.expression.variables)
+    recoded = _recoded_variables(design, variables)
+    return [
+        name
+        for name in names
+        if name not in recoded
+        and variables[name].dtype.kind in "fi"
+        and not _is_dummy(variables[name])
+    ]
+
+
+def zeros_of(design: Design, variables: Variables, values: list[Array]) -> Variables:
+    """Return the numeric variables at zero, and the categories at their reference levels."""
+    zeros = {
+        name: pd.Series(np.zeros(len(own)), dtype=own.dtype)
+        for name, own in variables.items()
+        if own.dtype.kind in "fib"
+    }
+    for name, k in _recoded_variables(design, variables).items():
+        zeros[name] = _at_level(variables[name], values[k], _reference_level(design, k))
+    return zeros
+
+
+def _at_level(variable: pd.Series, codes: Array, code: int) -> pd.Series:
+    return variable.take(np.full(len(codes), np.argmax(codes == code))).reset_index(drop=True)
+
+
+def _recoded_variables(design: Design, variables: Variables) -> dict[str, int]:
+    places = reversed(range(len(design.factors)))
+    names = ((_recoded_variable(design, k, variables), k) for k in places)
+    return {name: k for name, k in names if name is not None}
 
 
 def _ones(n: int) -> Array:
@@ -118,15 +176,26 @@ def _reference_level(design: Design, k: int) -> int:
 
 
 def _of_variable(
-    name: str, column: pd.Series, setting: Callable[[pd.Series, bool], dict[int, Array]]
+    name: str,
+    column: pd.Series,
+    x: Array,
+    setting: Callable[[pd.Series, bool], dict[int, Array]],
+    counts: bool,
 ) -> Change:
-    x = column.to_numpy(float)
-    if _is_dummy(x):
+    """`column` holds the data, and `x` the values at which the change is taken."""
+    seen = column.to_numpy(float)
+    if _is_dummy(seen):
         after, before = (
             setting(pd.Series(np.full(len(x), v), dtype=column.dtype), True) for v in (1, 0)
         )
-        return Change(name, True, after, before, _ones(len(x)))
-    spread, lowest, highest = np.nanstd(x) or np.nanmax(np.abs(x)), np.nanmin(x), np.nanmax(x)
+        return Change(name, True, after, before, _ones(len(x)), x)
+    if counts and np.all((seen >= 0) & (seen % 1 == 0)):
+        after, before = (setting(pd.Series(x + step), False) for step in (1, -1))
+        if not all(np.isfinite(value).all() for value in (*after.values(), *before.values())):
+            raise ValueError(f"The formula is not defined one unit from {name!r}: use count=False.")
+        return Change(name, False, after, before, 2 * _ones(len(x)), x)
+    spread = np.nanstd(seen) or np.nanmax(np.abs(seen))
+    lowest, highest = np.nanmin([seen, x]), np.nanmax([seen, x])
 
     def change(size: float) -> Change:
         # Steps stay in the data's range, where splines are defined, and keep the sign, for logs.
@@ -135,13 +204,16 @@ def _of_variable(
         if highest > lowest:
             high, low = np.minimum(high, highest), np.maximum(low, lowest)
         after, before = (setting(pd.Series(side), False) for side in (high, low))
-        return Change(name, False, after, before, np.where(np.isnan(x), 1, high - low))
+        return Change(
+            name, False, after, before, np.where(np.isnan(x), 1, high - low), np.nan_to_num(x)
+        )
 
     fine, coarse = change(_STEP), change(10 * _STEP)
     slopes = [
         np.vstack([c.after[k] - c.before[k] for k in c.after]) / c.width for c in (fine, coarse)
     ]
-    if not np.abs(slopes[0] - slopes[1]).sum() < _SMOOTH * np.abs(slopes[0]).sum():
+    size = np.abs(slopes[0]).sum()
+    if not np.abs(slopes[0] - slopes[1]).sum() <= _SMOOTH * size < np.inf:
         raise ValueError(
             f"The formula has no derivative in {name!r} on some rows, as with a square root at "
             "zero or with rounding. Compute that term as a column of its own, to get its effect."

@@ -1,14 +1,19 @@
 """The members that results inherit from statsmodels, made to mean here what they mean there."""
 
 import copy
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import patsy
 from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import WaldTestResults
 
+from ifepanel._typing import Array
 from ifepanel.analysis.fit import Fit
 from ifepanel.losses.linear import LinearLoss
+from ifepanel.results.summary import reference
 
 
 class InheritedResults(LikelihoodModelResults):
@@ -44,6 +49,21 @@ class InheritedResults(LikelihoodModelResults):
         self._fit = self._fit.changed(covariance_choice=choice)
 
     @property
+    def llf(self) -> float:
+        return self._fit.record.llf
+
+    @property
+    def bse(self) -> Array:
+        return self._fit.errors
+
+    @property
+    def pvalues(self) -> Array:
+        # A row on a boundary rejects nothing, and stargazer would give a NaN three stars.
+        return np.where(
+            self._fit.on_boundary, 1.0, 2 * reference(self._fit.df).sf(np.abs(self.tvalues))
+        )
+
+    @property
     def aic(self) -> float:
         return self._criterion(2)
 
@@ -65,6 +85,51 @@ class InheritedResults(LikelihoodModelResults):
             unit = np.sqrt(np.where(variances > 0, variances, 1))
             r_matrix = given.coefs / unit, given.constants / unit
         return super().wald_test(r_matrix, cov_p, invcov, *args, **kwargs)
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """Test linear constraints one by one, as statsmodels does; on a boundary, give NaN."""
+        test = super().t_test(r_matrix, cov_p=cov_p, use_t=use_t)
+        if np.any(test.sd == 0):
+            fixed = np.reshape(test.sd == 0, np.shape(test.tvalue))
+            for name in ("sd", "tvalue", "statistic", "pvalue"):
+                values = getattr(test, name)
+                setattr(test, name, np.where(fixed.reshape(np.shape(values)), np.nan, values))
+        return test
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """Test each term's columns jointly, and each further parameter, as statsmodels does."""
+        terms, rows = self._fit.sample.names, np.eye(len(self.params))
+        if self._fit.loss.has_index:
+            terms[: len(self._fit.sample.spec.design.terms)] = self._fit.sample.spec.design.terms
+        tests = [(term, rows[[own == term for own in terms]]) for term in dict.fromkeys(terms)]
+        tests = [test for test in tests if len(test[1]) > skip_single]
+        tests += [(part, rows[[part in term for term in terms]]) for part in combine_terms or ()]
+        table = {}
+        for name, constraint in [*tests, *(extra_constraints or ())]:
+            if (
+                isinstance(constraint, np.ndarray)
+                and not (constraint @ ~self._fit.on_boundary).any()
+            ):
+                table[name] = (np.nan, np.nan, 0)
+                continue
+            test = self.wald_test(constraint, scalar=True)
+            size = test.df_num if self.use_t else test.df_denom
+            table[name] = (float(test.statistic), float(test.pvalue), int(size))
+        columns = ["statistic", "pvalue", "df_constraint"]
+        frame = pd.DataFrame.from_dict(table, orient="index", columns=columns)
+        if self.use_t:
+            frame["df_denom"] = self._fit.df
+        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=frame)
+
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> None:
+        """Not available: state the comparisons in `t_test`."""
+        raise NotImplementedError('State the comparisons in t_test, as in "g[T.b] = g[T.c]".')
 
     @classmethod
     def load(cls, fname: Any) -> None:

@@ -1,19 +1,31 @@
-"""Average partial effects, with labels."""
+"""Partial effects, with labels."""
 
-import numpy as np
+from typing import NamedTuple
+
 import pandas as pd
 
-from ifepanel._typing import Array
-from ifepanel.results.summary import Summary, estimates_frame, estimates_table
+from ifepanel.analysis.fit import Fit
+from ifepanel.analysis.margins import Margins, Request
+from ifepanel.results.estimates import Estimates
+
+_HEADINGS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
+_KINDS = {"dydx": "Partial Effects", "eyex": "Elasticities"}
+_PLACES = {"mean": "at their means", "median": "at their medians", "zero": "at zero"}
 
 
-class MarginalEffects:
-    """Average partial effects, from `IFEResults.get_margeff`.
+class EffectsByRow(NamedTuple):
+    """What ``get_margeff(at="all")`` returns: `margeff` has each row's effects, without errors."""
+
+    margeff: pd.DataFrame
+
+
+class MarginalEffects(Estimates):
+    """Average partial effects, from `IFEResults.get_margeff`. `compare` takes them.
 
     Attributes
     ----------
     margeff, margeff_se, tvalues, pvalues : Series
-        By variable.
+        By variable or, with ``by=``, by group and variable.
     margeff_cov : DataFrame
     discrete : Series
         Whether each row is a change from 0 to 1, or from the reference level, or else a slope.
@@ -21,44 +33,31 @@ class MarginalEffects:
         The rows averaged over: those of the fit.
     """
 
-    def __init__(
-        self,
-        discrete: pd.Series,
-        averages: Array,
-        covariance: Array,
-        nobs: int,
-        notes: list[str],
-        df: int | None,
-    ) -> None:
-        names = discrete.index
-        self.discrete, self.nobs, self._notes, self._df = discrete, nobs, notes, df
-        self.margeff = pd.Series(averages, names)
-        self.margeff_cov = pd.DataFrame(covariance, names, names)
-        self.margeff_se = pd.Series(np.sqrt(np.diag(covariance)), names)
-        frame = self.summary_frame()
-        self.tvalues, self.pvalues = frame.iloc[:, 2], frame.iloc[:, 3]
+    def __init__(self, fit: Fit, request: Request, found: Margins) -> None:
+        self._request, self._heading = request, _HEADINGS[request.method]
+        self._title = "Average " + _KINDS.get(request.method, "Semi-Elasticities")
+        values = pd.Series(found.averages, found.discrete.index)
+        super().__init__(fit, values, found.covariance, found.notes)
+        self.discrete, self.nobs = found.discrete, fit.record.coverage.nobs
+        self.margeff, self.margeff_se, self.margeff_cov = self.params, self.bse, self.cov_params()
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return effects, standard errors, tests and 1 − `alpha` intervals."""
-        values, errors = self.margeff.to_numpy(), self.margeff_se.to_numpy()
-        frame = estimates_frame(list(self.margeff.index), values, errors, alpha, self._df)
-        return frame.rename(columns={"Coef.": "dy/dx"})
+    def _row_names(self) -> list[str]:
+        index = self.params.index
+        if self._request.by is None:
+            return list(index)
+        return [f"{name}, {index.names[0]} = {group}" for group, name in index]
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return 1 − `alpha` intervals."""
-        return self.summary_frame(alpha).iloc[:, -2:].set_axis([0, 1], axis=1)
-
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """Return the table, with 1 − `alpha` intervals."""
+    def _remarks(self) -> list[str]:
+        request, corrected = self._request, self._fit.record.correction != "uncorrected"
+        within = " within each group" * (request.by is not None)
         notes = [f"Averaged over the {self.nobs:,} rows of the fit; dropped rows do not count."]
+        if given := dict(() if request.atexog is None else request.atexog.items()):
+            notes.append(f"Held at {', '.join(f'{k} = {value}' for k, value in given.items())}.")
+        if request.at in _PLACES:
+            who = "Other regressors" if given else "Regressors"
+            place = _PLACES[request.at] + within * (request.at != "zero")
+            notes.append(f"{who} are {place}, and each row keeps its own effects.")
         if self.discrete.any():
-            names = ", ".join(self.discrete.index[self.discrete])
+            names = ", ".join(self.discrete.index[self.discrete].get_level_values(-1).unique())
             notes.append(f"Changes from 0 to 1, or from the reference level: {names}.")
-        table = estimates_table(self.summary_frame(alpha), value="dy/dx")
-        return Summary("Average Partial Effects", [table], notes + self._notes)
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
+        return [*notes, "Bias-corrected." if corrected else "Not bias-corrected."]

@@ -1,4 +1,4 @@
-"""Pictures of a fit. matplotlib is imported when one is drawn."""
+"""Pictures of the rank's evidence and of the panel. matplotlib is imported when one is drawn."""
 
 from typing import Any
 
@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from ifepanel._typing import Array
-from ifepanel.analysis.fit import Fit
 from ifepanel.panel.panel import Panel
 
 _MOST_BINS = 600
@@ -48,56 +47,6 @@ def draw_rank(results: Any, ax: Any) -> Any:
         ax.xaxis.get_major_locator().set_params(integer=True)
     ax.set_title(f"Evidence on the rank (factors used: {results.n_factors})")
     ax.legend(frameon=False)
-    return ax.figure
-
-
-def draw_factors(fit: Fit, factors: pd.DataFrame, ax: Any) -> Any:
-    factors = _nonempty(factors)
-    clock = fit.sample.spec.axes.calendar.clock[fit.record.coverage.periods]
-    breaks = np.flatnonzero(np.diff(clock) > 1) + 1
-    panels = [ax] * factors.shape[1]
-    if ax is None:
-        size = (7, 1 + 1.4 * len(panels))
-        figure = _pyplot().figure(figsize=size, layout="constrained")
-        panels = figure.subplots(len(panels), sharex=True, sharey=True, squeeze=False)[:, 0]
-    for k, (panel, name) in enumerate(zip(panels, factors.columns, strict=True)):
-        x, y = (np.insert(np.asarray(v, float), breaks, np.nan) for v in (clock, factors[name]))
-        panel.axhline(0, color="0.8", lw=0.8)
-        panel.plot(x, y, ".-", color=f"C{k}", lw=1.2, ms=3, label=name)
-        panel.set_ylabel(name if ax is None else "Factor")
-    if ax is not None:
-        ax.legend(frameon=False)
-    _label(panels[-1].xaxis, factors.index, clock, "Period")
-    panels[0].set_title("Factors (each has mean square one)")
-    return panels[0].figure
-
-
-def draw_loadings(results: Any, ax: Any) -> Any:
-    loadings, ax = _nonempty(results.loadings), _axes(ax)
-    jitter = np.random.default_rng(0).uniform(-0.22, 0.22, len(loadings))
-    for k, name in enumerate(loadings.columns):
-        values = loadings[name]
-        ax.scatter(k + jitter, values, s=12, alpha=0.6, color=f"C{k}", linewidths=0)
-        for row in {int(values.argmin()), int(values.argmax())}:
-            spot = (k + jitter[row], values.iloc[row])
-            ax.annotate(_text(values.index[row]), spot, (4, -3), textcoords="offset points", size=8)
-    ax.axhline(0, color="0.8", lw=0.8, zorder=0)
-    ax.set_xticks(range(loadings.shape[1]), loadings.columns)
-    ax.set(
-        xlim=(-0.6, loadings.shape[1] - 0.4), ylabel="Loading", title="Loadings, one dot an entity"
-    )
-    return ax.figure
-
-
-def draw_coefficients(frame: pd.DataFrame, alpha: float, ax: Any) -> Any:
-    ax = _axes(ax, (7, max(2.4, 1.2 + 0.32 * len(frame))))
-    rows = np.arange(len(frame))
-    ax.axvline(0, color="0.6", lw=0.8)
-    ax.hlines(rows, frame.iloc[:, -2], frame.iloc[:, -1], lw=2)
-    ax.plot(frame.iloc[:, 0], rows, "o", ms=4, color="k")
-    ax.set_yticks(rows, [_text(name) for name in frame.index])
-    ax.set(ylim=(len(frame) - 0.5, -0.5), xlabel="Estimate")
-    ax.set_title(f"Coefficients with {100 * (1 - alpha):g}% intervals")
     return ax.figure
 
 
@@ -150,12 +99,6 @@ def _label(axis: Any, labels: pd.Index, places: Array, fallback: str, most: int 
 
 def _text(label: Any) -> str:
     return str(label).replace("$", r"\$")
-
-
-def _nonempty(frame: pd.DataFrame) -> pd.DataFrame:
-    if frame.shape[1] == 0:
-        raise ValueError("This fit has no factors to plot. Fit with n_factors=1 or more.")
-    return frame
 
 
 def _pyplot() -> Any:

@@ -3,27 +3,13 @@
 import csv
 import html
 import io
-import re
 import textwrap
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from ifepanel.results import latex
+
 _WIDTH = 78
-_LATEX = {
-    **{character: "\\" + character for character in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    '"': r"\texttt{\char34}",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-    "\n": " ",
-}
-_NUMBER = re.compile(r"(\(?)(-?)([\d.,]+(?:e[-+]\d+)?\)?)(\**)")
 
 
 class Table(NamedTuple):
@@ -91,14 +77,11 @@ class Document:
         r"""Return the table as LaTeX, for a document with ``\usepackage{booktabs}``."""
         parts = [r"\begin{center}"]
         if self._title:
-            parts.append(rf"\textbf{{{_latex(self._title)}}}\par\smallskip")
+            parts.append(rf"\textbf{{{latex.text(self._title)}}}\par\smallskip")
         for table in self._tables:
-            parts += [rf"\begin{{tabular}}{{{table.align}}}", r"\toprule"]
-            for row, line in enumerate(table.lines):
-                parts += [r"\midrule"] * (row in table.ruled)
-                parts.append(" & ".join(map(_latex, line)) + r" \\")
-            parts += [r"\bottomrule", r"\end{tabular}\par\smallskip"]
-        parts += [rf"{{\footnotesize {_latex(note)}\par}}" for note in self._notes]
+            rows = [[latex.text(cell) for cell in line] for line in table.lines]
+            parts += [*latex.tabular(rows, table.ruled, table.align), r"\par\smallskip"]
+        parts += [rf"{{\footnotesize {latex.text(note)}\par}}" for note in self._notes]
         return "\n".join([*parts, r"\end{center}"])
 
     def as_csv(self) -> str:
@@ -152,16 +135,6 @@ def _text_lines(table: Table, widths: list[int], width: int) -> list[str]:
     return lines
 
 
-def _latex(text: str) -> str:
-    if match := _NUMBER.fullmatch(text.strip()):
-        bracket, minus, digits, stars = match.groups()
-        # Trailing spaces stand for absent stars, and keep the decimals in line.
-        absent = "*" * (len(text) - len(text.rstrip()))
-        marks = f"$^{{{stars}}}$" * bool(stars) + rf"\phantom{{$^{{{absent}}}$}}" * bool(absent)
-        return bracket + "$-$" * bool(minus) + digits + marks
-    return "".join(_LATEX.get(character, character) for character in text)
-
-
 def _inert(text: str) -> str:
     runs = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
-    return "'" + text if runs and not _NUMBER.fullmatch(text.strip()) else text
+    return "'" + text if runs and not latex.NUMBER.fullmatch(text.strip()) else text

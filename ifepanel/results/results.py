@@ -1,7 +1,7 @@
-"""The results object."""
+"""The results object: its estimates, and what is fitted or tested from it."""
 
 import copy
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -9,37 +9,31 @@ import numpy as np
 import pandas as pd
 from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodResultsWrapper
-from statsmodels.stats.contrast import WaldTestResults
 
-from ifepanel._runtime import one_blas_thread, progress, threads
-from ifepanel._typing import Array
-from ifepanel.analysis import prediction
+from ifepanel._runtime import one_blas_thread
 from ifepanel.analysis.correction import jackknifed
+from ifepanel.analysis.delta import delta_method
 from ifepanel.analysis.diagnostics import warn
-from ifepanel.analysis.effects import estimated_effects, label_effects
+from ifepanel.analysis.effects import label_effects
 from ifepanel.analysis.fit import Fit
-from ifepanel.analysis.margins import partial_effects
-from ifepanel.analysis.robust import with_robust
+from ifepanel.analysis.goodness import without_data
+from ifepanel.analysis.other_covariance import with_covariance
 from ifepanel.analysis.sensitivity import sensitivity
+from ifepanel.analysis.specification import diagnose
 from ifepanel.analysis.treatment import TreatmentAnalysis
-from ifepanel.panel.namespace import caller_namespace, resolve
-from ifepanel.results import plots
 from ifepanel.results.contract import InheritedResults
-from ifepanel.results.margins import MarginalEffects
+from ifepanel.results.diagnosis import Diagnosis
+from ifepanel.results.display import Displaying
+from ifepanel.results.estimates import Estimates
 from ifepanel.results.model_view import model_showing
 from ifepanel.results.summary import (
-    Summary,
-    Summary2,
-    beside_robust,
-    estimates_frame,
-    reference,
-    summary_parts,
+    critical_value,
 )
 from ifepanel.results.treatment import TreatmentEffects
 from ifepanel.storage.format import write_fit
 
 
-class IFEResults(InheritedResults):
+class IFEResults(Displaying, InheritedResults):
     """A fitted panel model with interactive fixed effects.
 
     Attributes
@@ -104,21 +98,6 @@ class IFEResults(InheritedResults):
         self.loadings, self.factors, self.entity_slopes, self.time_slopes = effects[3:]
 
     @property
-    def llf(self) -> float:
-        return self._fit.record.llf
-
-    @property
-    def bse(self) -> Array:
-        return self._fit.errors
-
-    @property
-    def pvalues(self) -> Array:
-        # A row on a boundary rejects nothing, and stargazer would give a NaN three stars.
-        return np.where(
-            self._fit.on_boundary, 1.0, 2 * reference(self._fit.df).sf(np.abs(self.tvalues))
-        )
-
-    @property
     def singular_values(self) -> pd.Series:
         values = self._fit.record.singular_values
         values = np.pad(values, (0, max(self.n_factors - len(values), 0)))
@@ -153,78 +132,6 @@ class IFEResults(InheritedResults):
         """The rows left out of the fit, on the data's index, with the ``reason`` for each."""
         return self._fit.sample.panel.dropped()
 
-    @property
-    def estimated_effects(self) -> pd.Series:
-        """π by row: the constant, the effects and slopes, and λ'f, without the offset."""
-        return estimated_effects(self._fit)
-
-    @property
-    def fittedvalues(self) -> pd.Series:
-        """The predicted outcome by row, as in a GLM: a probability, a mean or a quantile."""
-        return self.predict()
-
-    @property
-    def resid_response(self) -> pd.Series:
-        """The outcome less `fittedvalues`."""
-        return self._fit.sample.panel.y - self.fittedvalues
-
-    def predict(
-        self,
-        exog: pd.DataFrame | None = None,
-        which: str = "mean",
-        *,
-        offset: Any = None,
-        exposure: Any = None,
-        transform: bool = True,
-    ) -> pd.Series:
-        """Predict for the rows of the fit, or for new rows and missing cells.
-
-        Parameters
-        ----------
-        exog : DataFrame, optional
-            Rows with the formula's variables and the panel ids. ``lag()`` looks for earlier
-            periods here, then in the fitted data.
-        which : {"mean", "linear"}
-            The outcome's mean (or quantile), or the index x'θ + π.
-        offset, exposure : str, Series or array, optional
-            For the new rows. A column that the model was given by name is read again.
-        transform : bool
-            Must be true: the rows always pass through the formula.
-
-        Returns
-        -------
-        Series
-            On the rows' index. An entity, period or category that the fit did not see gives NaN
-            and a warning.
-        """
-        if not transform and exog is not None:
-            raise ValueError("transform=False is not available: pass the rows with their ids.")
-        namespace = (
-            {} if exog is None else resolve(self._fit.sample.spec.namespace, caller_namespace(0))
-        )
-        extras = {"offset": offset, "exposure": exposure}
-        return prediction.predict(self._fit, exog, which, extras, namespace)
-
-    def get_margeff(self, *, dummy: bool = True) -> MarginalEffects:
-        """Return average partial effects over the rows of the fit, by variable.
-
-        Squares and interactions move with their variable. If the fit is bias-corrected, so are the
-        effects. Standard errors follow `cov_type`, allow for the estimated effects, and take the
-        sample's regressors and effects as given.
-
-        Parameters
-        ----------
-        dummy : bool
-            Whether 0/1 variables and categories get discrete changes, not derivatives.
-
-        Returns
-        -------
-        MarginalEffects
-        """
-        namespace = resolve(self._fit.sample.spec.namespace, caller_namespace(0))
-        with one_blas_thread():
-            return MarginalEffects(*partial_effects(self._fit, dummy, namespace))
-
     def robust(self, *, disp: bool | str = "auto") -> Any:
         """Return results that allow for missed factors, serial correlation and feedback.
 
@@ -246,16 +153,6 @@ class IFEResults(InheritedResults):
         fit = self._with_robust(disp).robust or self._fit
         warn(fit.record.notes, 2)
         return IFEResultsWrapper(type(self)(self.model, fit))
-
-    def _progress(self, disp: bool | str, label: str) -> Any:
-        """Show progress as asked, or for "auto" as the fit did."""
-        return progress(self._fit.options.disp if disp == "auto" else disp, label)
-
-    def _with_robust(self, disp: bool | str) -> Fit:
-        n_jobs = self._fit.options.n_jobs
-        with one_blas_thread(), threads(n_jobs), self._progress(disp, "robust"):
-            self._fit = with_robust(self._fit)
-        return self._fit
 
     def treatment_effects(self, *, inference: str = "auto") -> TreatmentEffects:
         """Compare the treated rows with what the fit to untreated rows predicts for them.
@@ -328,142 +225,70 @@ class IFEResults(InheritedResults):
         with one_blas_thread(), self._progress("auto", "sensitivity"):
             return sensitivity(self._fit, ranks, ridges)
 
-    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
-        """Test linear constraints one by one, as statsmodels does; on a boundary, give NaN."""
-        test = super().t_test(r_matrix, cov_p=cov_p, use_t=use_t)
-        if np.any(test.sd == 0):
-            fixed = np.reshape(test.sd == 0, np.shape(test.tvalue))
-            for name in ("sd", "tvalue", "statistic", "pvalue"):
-                values = getattr(test, name)
-                setattr(test, name, np.where(fixed.reshape(np.shape(values)), np.nan, values))
-        return test
+    def diagnose(self, alpha: float = 0.05) -> Diagnosis:
+        """Test what the fit assumes, and give a verdict on each test.
 
-    def wald_test_terms(
-        self,
-        skip_single: bool = False,
-        extra_constraints: Sequence[tuple[str, Any]] | None = None,
-        combine_terms: Sequence[str] | None = None,
-        scalar: bool = True,
-    ) -> WaldTestResults:
-        """Test each term's columns jointly, and each further parameter, as statsmodels does."""
-        terms, rows = self._fit.sample.names, np.eye(len(self.params))
-        if self._fit.loss.has_index:
-            terms[: len(self._fit.sample.spec.design.terms)] = self._fit.sample.spec.design.terms
-        tests = [(term, rows[[own == term for own in terms]]) for term in dict.fromkeys(terms)]
-        tests = [test for test in tests if len(test[1]) > skip_single]
-        tests += [(part, rows[[part in term for term in terms]]) for part in combine_terms or ()]
-        table = {}
-        for name, constraint in [*tests, *(extra_constraints or ())]:
-            if (
-                isinstance(constraint, np.ndarray)
-                and not (constraint @ ~self._fit.on_boundary).any()
-            ):
-                table[name] = (np.nan, np.nan, 0)
-                continue
-            test = self.wald_test(constraint, scalar=True)
-            size = test.df_num if self.use_t else test.df_denom
-            table[name] = (float(test.statistic), float(test.pvalue), int(size))
-        columns = ["statistic", "pvalue", "df_constraint"]
-        frame = pd.DataFrame.from_dict(table, orient="index", columns=columns)
-        if self.use_t:
-            frame["df_denom"] = self._fit.df
-        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=frame)
-
-    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> None:
-        """Not available: state the comparisons in `t_test`."""
-        raise NotImplementedError('State the comparisons in t_test, as in "g[T.b] = g[T.c]".')
-
-    def _summary_parts(
-        self,
-        yname: str | None,
-        xname: Sequence[str] | None,
-        title: str | None,
-        alpha: float,
-        robust: bool,
-    ) -> tuple[Any, ...]:
-        if xname is not None and len(xname) != len(self.params):
-            raise ValueError(f"xname needs one name for each of {self._fit.sample.names}.")
-        frame = estimates_frame(
-            list(xname or self._fit.sample.names), self.params, self.bse, alpha, self._fit.df
-        )
-        title = title or f"{self._fit.sample.family.title} with Interactive Fixed Effects"
-        tables, notes = summary_parts(self._fit, frame, type(self.model).__name__, yname)
-        if robust and self._fit.loss.has_index and self._fit.sample.spec.design.names:
-            try:
-                fit = self._with_robust("auto") if self._fit.sample.data else self._fit
-                tables, notes = beside_robust(fit, tables, notes, list(frame.index), alpha)
-            except ValueError as error:
-                notes.append(f"There are no robust rows. {error}")
-        return title, tables, notes, frame
-
-    def summary(
-        self,
-        yname: str | None = None,
-        xname: Sequence[str] | None = None,
-        title: str | None = None,
-        alpha: float = 0.05,
-        *,
-        robust: bool = True,
-    ) -> Summary:
-        """Summarise the fit.
+        The five null hypotheses are that entity and time effects would do without factors; that
+        the residuals are independent across entities; that they are not serially correlated; that
+        all entities have the same slopes; and that the regressors do not respond to the outcome.
 
         Parameters
         ----------
-        yname, xname, title : optional
-            Replacements for the outcome's name, the parameters' names and the title.
         alpha : float
-            Intervals have level 1 − alpha.
-        robust : bool
-            Whether to show the rows of `robust` beneath, with a verdict on which to report. They
-            are computed on first use, which needs the data.
+            The level of the verdicts.
 
         Returns
         -------
-        Summary
-            With ``as_text()``, ``as_html()``, ``as_latex()`` and ``as_csv()``.
+        Diagnosis
+            With ``pvalues``, ``as_frame()`` and the forms of a summary.
         """
-        return Summary(*self._summary_parts(yname, xname, title, alpha, robust)[:3])
+        critical_value(alpha, None)
+        with one_blas_thread(), self._progress("auto", "diagnose"):
+            return Diagnosis(diagnose(self._fit, alpha), alpha)
 
-    def summary2(
-        self,
-        yname: str | None = None,
-        xname: Sequence[str] | None = None,
-        title: str | None = None,
-        alpha: float = 0.05,
-        *,
-        robust: bool = True,
-    ) -> Summary2:
-        """Like `summary`, with the estimates as a DataFrame in ``tables[1]``."""
-        return Summary2(*self._summary_parts(yname, xname, title, alpha, robust))
+    def delta_method(self, function: Any) -> Estimates:
+        """Estimate a smooth function of the parameters, such as a long-run effect.
 
-    def plot_rank(self, ax: Any = None) -> Any:
-        """Draw the evidence on the rank, on `ax` or a new figure, and return the figure."""
-        return plots.draw_rank(self, ax)
+        Parameters
+        ----------
+        function : callable or dict of callables
+            It takes `params` as a Series, as in ``lambda b: b["x"] / (1 - b["lag(y)"])``, and
+            returns a number, an array or a dict. The keys of a dict name the results.
 
-    def plot_factors(self, ax: Any = None) -> Any:
-        """Draw the factors over time, on `ax` or a new figure, and return the figure."""
-        return plots.draw_factors(self._fit, self.factors, ax)
+        Returns
+        -------
+        Estimates
+            With ``params``, ``bse``, ``conf_int()`` and ``summary()``. A function that is far from
+            linear within its interval draws a warning.
+        """
+        values, covariance, notes = delta_method(self._fit, function)
+        warn(notes, 2)
+        return Estimates(self._fit, values, covariance, notes)
 
-    def plot_loadings(self, ax: Any = None) -> Any:
-        """Draw each factor's loadings, on `ax` or a new figure, and return the figure."""
-        return plots.draw_loadings(self, ax)
+    def get_robustcov_results(
+        self, cov_type: str = "HC1", use_t: bool | None = None, **kwargs: Any
+    ) -> Any:
+        """Return new results with the same estimates and another covariance, without a refit.
 
-    def plot_coefficients(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
-        """Draw `params` with 1 − `alpha` intervals, and return the figure."""
-        frame = estimates_frame(self._fit.sample.names, self.params, self.bse, alpha, self._fit.df)
-        return plots.draw_coefficients(frame, alpha, ax)
+        Only the errors change. For estimates that allow for missed factors, see `robust`.
 
-    def plot_residuals(self, ax: Any = None) -> Any:
-        """Draw `resid_response` by entity and period, and return the figure."""
-        return plots.draw_residuals(self._fit.sample.panel, self.resid_response.to_numpy(), ax)
-
-    def plot_missing(self, ax: Any = None) -> Any:
-        """Draw which cells are absent or dropped, and return the figure."""
-        return plots.draw_missing(self._fit.sample.panel, ax)
+        Parameters
+        ----------
+        cov_type, use_t
+            As in ``fit``.
+        **kwargs
+            What ``fit`` takes in `cov_kwds`, such as ``groups="state"``.
+        """
+        keywords = {**(kwargs.pop("cov_kwds", None) or {}), **kwargs}
+        with one_blas_thread():
+            fit = with_covariance(self._fit, cov_type, keywords, use_t)
+        known = {note.subject for note in self._fit.record.notes}
+        warn([note for note in fit.record.notes if note.subject not in known], 2)
+        return IFEResultsWrapper(type(self)(self.model, fit))
 
     def remove_data(self) -> None:
         """Forget the rows. Tables, tests, factors and `predict` on new rows keep working."""
-        self._fit = self._fit.without_data()
+        self._fit = without_data(self._fit)
         self.model = model_showing(self.model, self._fit)
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
@@ -476,7 +301,7 @@ class IFEResults(InheritedResults):
         remove_data : bool
             Whether to leave the rows out of the file. This object keeps them.
         """
-        write_fit(self._fit.without_data() if remove_data else self._fit, fname)
+        write_fit(without_data(self._fit) if remove_data else self._fit, fname)
 
 
 class IFEResultsWrapper(LikelihoodResultsWrapper):

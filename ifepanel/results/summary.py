@@ -1,5 +1,6 @@
 """The summary of a fit, in statsmodels' look and classes."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -9,7 +10,7 @@ from scipy import stats
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
-from ifepanel._errors import some
+from ifepanel._errors import some, suggestion
 from ifepanel._typing import Array
 from ifepanel.analysis.fit import Fit
 from ifepanel.analysis.verdict import verdict
@@ -88,14 +89,26 @@ def reference(df: int | None) -> Any:
     return stats.norm if df is None else stats.t(df)
 
 
-def estimates_frame(
-    names: list[str], values: Array, errors: Array, alpha: float, df: int | None = None
-) -> pd.DataFrame:
+def critical_value(alpha: float, df: int | None) -> float:
     if not 0 < alpha < 1:
         raise ValueError(f"alpha must lie between 0 and 1, not {alpha!r}.")
+    return float(reference(df).isf(alpha / 2))
+
+
+def chosen_names(keep: Sequence[str] | None, known: list[str]) -> list[str]:
+    names = known if keep is None else [keep] if isinstance(keep, str) else list(keep)
+    for name in names:
+        if name not in known:
+            raise ValueError(f"No fit has a coefficient {name!r}. {suggestion(name, known)}")
+    return names
+
+
+def estimates_frame(
+    names: list[Any], values: Array, errors: Array, alpha: float, df: int | None = None
+) -> pd.DataFrame:
     law, letter = reference(df), "z" if df is None else "t"
     with np.errstate(all="ignore"):
-        z, margin = values / errors, law.isf(alpha / 2) * errors
+        z, margin = values / errors, critical_value(alpha, df) * errors
     columns = {
         "Coef.": values,
         "Std.Err.": errors,

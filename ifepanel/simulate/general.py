@@ -13,6 +13,7 @@ from ifepanel.simulate.parts import Simulation, autoregression, gather, observed
 
 _BURN_IN = 30
 _TAIL_DF = 3
+_NEIGHBOURS = 5
 
 
 def design(
@@ -65,6 +66,9 @@ def panel(
     q: float = 0.5,
     missing: float = 0.0,
     staggered: bool = False,
+    slope_sd: float = 0.0,
+    feedback: float = 0.0,
+    neighbour_correlation: float = 0.0,
     seed: Any = 0,
 ) -> Simulation:
     """Simulate a panel with interactive fixed effects. The defaults give Design 1, DGP 1.
@@ -103,6 +107,12 @@ def panel(
         The share of cells without a row.
     staggered : bool
         Whether most of those lie before an entity's entry or after its exit.
+    slope_sd : float
+        The standard deviation, between entities, of the coefficient on ``x1``.
+    feedback : float
+        ``x1`` gains this times the previous period's error, on a standard normal scale.
+    neighbour_correlation : float
+        Of the errors, within groups of five entities.
     seed : int or anything that `numpy.random.default_rng` takes
 
     Returns
@@ -119,6 +129,8 @@ def panel(
         check_number(name, count, lowest, integer=True)
     if not (0 <= missing < 1 and 0 < q < 1 and max(map(abs, (factor_ar, x_ar, error_ar))) < 1):
         raise ValueError("missing and q must lie between 0 and 1, and AR coefficients within ±1.")
+    if not 0 <= neighbour_correlation < 1:
+        raise ValueError("neighbour_correlation must lie between 0 and 1.")
     rng, k = np.random.default_rng(seed), len(coefficients)
     n, t = n_entities, n_periods + _BURN_IN * bool(lag_coefficient)
     loadings = 1 + rng.standard_normal((n, n_factors))
@@ -136,7 +148,19 @@ def panel(
     if covariance.any():
         variance = np.sum(x * np.tensordot(covariance, x, 1), axis=0)
         index += np.sqrt(np.maximum(variance, 0)) * rng.standard_normal((n, t))
-    shocks = _shocks(autoregression(rng, (n, t), error_ar), family, q)
+    normal = autoregression(rng, (n, t), error_ar)
+    if neighbour_correlation:
+        shared = autoregression(rng, (n, t), error_ar)[np.arange(n) // _NEIGHBOURS]
+        own = np.sqrt(1 - neighbour_correlation) * normal
+        normal = own + np.sqrt(neighbour_correlation) * shared
+    if feedback:
+        # A binary outcome is one when its shock is low.
+        response = (-1 if family in ("logit", "probit") else 1) * feedback * normal[:, :-1]
+        x[0, :, 1:] += response
+        index[:, 1:] += coefficients[0] * response
+    if slope_sd:
+        index += slope_sd * rng.standard_normal((n, 1)) * x[0]
+    shocks = _shocks(normal, family, q)
     if heteroskedastic and family in ("linear", "quantile"):
         shocks *= rng.uniform(0.5, 1.5, (n, 1)) * rng.uniform(0.5, 1.5, t)
         shocks *= np.sqrt(0.5 + 0.5 * (x[0] / x[0].std()) ** 2) if family == "linear" else 1

@@ -1,0 +1,165 @@
+"""The specification tests of a fit, each with its verdict."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from ifepanel._runtime import announce
+from ifepanel.analysis.fit import Fit, with_regressors
+from ifepanel.inference.projection import Projection
+from ifepanel.inference.specification import across_halves, over_time
+from ifepanel.inference.specification.residuals import Evidence, Residuals, Untestable
+from ifepanel.solvers.newton import minimise
+
+_FAINT_PRIOR = 1e-6  # on θ, for regressors that additive effects absorb
+_TOL = 1e-3
+
+
+class Finding(NamedTuple):
+    """A test's statistic, which for several regressors is that of the worst one."""
+
+    statistic: float
+    pvalue: float
+    verdict: str
+
+
+class _Test(NamedTuple):
+    evidence: Callable[[Fit, Residuals], Evidence]
+    if_kept: str
+    if_rejected: Callable[[Fit, str, float], str]  # given the worst regressor and the correlation
+
+
+def diagnose(fit: Fit, alpha: float) -> dict[str, Finding]:
+    if not fit.record.converged:
+        raise ValueError("The fit did not converge, so its residuals cannot be tested.")
+    residuals, findings = Residuals(Projection(*fit.with_controls()), _clock(fit)), {}
+    for name, test in _TESTS.items():
+        announce(name)
+        try:
+            findings[name] = _judge(fit, test, test.evidence(fit, residuals), alpha)
+        except Untestable as reason:
+            findings[name] = Finding(np.nan, np.nan, f"Not tested: {reason}.")
+    return findings
+
+
+def _judge(fit: Fit, test: _Test, evidence: Evidence, alpha: float) -> Finding:
+    """Šidák's rule allows for taking the worst of several regressors."""
+    z, count = evidence.z, np.count_nonzero(np.isfinite(evidence.z))
+    if not count:
+        raise Untestable("too few entities have the variation that it needs")
+    law = stats.t(max(len(fit.record.coverage.entities) - 1, 1))
+    worst = int(np.nanargmax(z if evidence.one_sided else np.abs(z)))
+    smallest = law.sf(z[worst]) if evidence.one_sided else 2 * law.sf(abs(z[worst]))
+    pvalue = float(stats.binom.sf(0, count, smallest))
+    if pvalue >= alpha:
+        return Finding(float(z[worst]), pvalue, test.if_kept)
+    name = (fit.sample.spec.design.names or [""])[worst]
+    return Finding(float(z[worst]), pvalue, test.if_rejected(fit, name, evidence.correlation))
+
+
+def _clock(fit: Fit) -> np.ndarray | None:
+    return None if fit.sample.spec.axes.calendar.doubt else fit.sample.clock
+
+
+def _additive(fit: Fit, residuals: Residuals) -> Evidence:
+    """Fit entity and time effects without factors, and look for dependence in what they leave."""
+    spec, theta = fit.sample.spec, fit.record.optimum.theta
+    problem = replace(fit.sample.problem, loss=fit.loss, entity_effects=True, time_effects=True)
+    has_both = spec.entity_effects and spec.time_effects
+    if has_both and not residuals.point.rank and fit.record.controls is None:
+        return across_halves.cross_sectional_dependence(residuals)
+    if not len(cells := problem.pruned(np.arange(problem.layout.size), 0)):
+        raise Untestable("entity and time effects would fit every row exactly")
+    problem, _, periods = problem.restricted(cells)
+    steadied = replace(problem, theta_ridge=np.full(len(theta), _FAINT_PRIOR))
+    start = problem.origin() if fit.loss.convex else replace(problem.origin(), theta=theta)
+    if not (solution := minimise(steadied, start, tol=_TOL)).converged:
+        raise Untestable("the fit with entity and time effects alone did not converge")
+    clock = None if residuals.clock is None else residuals.clock[periods]
+    additive = Residuals(Projection(problem, solution.point), clock)
+    return across_halves.cross_sectional_dependence(additive)
+
+
+def _slopes(fit: Fit, residuals: Residuals) -> Evidence:
+    return across_halves.unequal_slopes(residuals, _n_slopes(fit))
+
+
+def _feedback(fit: Fit, residuals: Residuals) -> Evidence:
+    """A lagged outcome responds by construction, so it is left out once the fit allows for that."""
+    problem, lags = residuals.projection.problem, fit.options.lags
+    changes = over_time.coming_changes(residuals, _n_slopes(fit), beyond_outcome=lags > 0)
+    if not changes.any():
+        raise Untestable("the regressors' next values are in the model already")
+    widened = Projection(*with_regressors(problem, residuals.point, changes))
+    added = len(problem.cells.x) + np.arange(len(changes))
+    return over_time.feedback(residuals, widened, added, lags)
+
+
+def _n_slopes(fit: Fit) -> int:
+    if not (fit.loss.has_index and fit.sample.spec.design.names):
+        raise Untestable("the model has no slopes")
+    return len(fit.sample.spec.design.names)
+
+
+def _is_robust(fit: Fit) -> bool:
+    return fit.record.controls is not None
+
+
+def _after_additive(fit: Fit, *_: object) -> str:
+    if fit.record.optimum.rank:
+        return "Entity and time effects alone leave common shocks, so factors are called for."
+    return "Entity and time effects alone leave common shocks. Try factors, or robust()."
+
+
+def _after_dependence(fit: Fit, *_: object) -> str:
+    choice = fit.record.covariance_choice
+    if any(isinstance(groups, str) and groups == "time" for groups in choice.groups):
+        return "Some entities still move together, which the standard errors allow for."
+    first = "Cluster" if _is_robust(fit) else "Compare with robust(), and cluster"
+    return f"Some entities still move together. {first} on groups of similar ones, or also by time."
+
+
+def _after_serial(fit: Fit, _: str, correlation: float) -> str:
+    found = f"Successive residuals have a correlation of {correlation:.2f}"
+    if fit.sample.spec.outcome_lag:
+        return f"{found}, which biases the lagged outcome's slope. Add further lags."
+    groups = fit.record.covariance_choice.groups
+    by_time = [isinstance(own, str) and own == "time" for own in groups]
+    if not all(by_time) or fit.record.covariance_choice.maxlags:
+        return f"{found}, which the standard errors allow for."
+    return f"{found}. Cluster by entity, or use robust()."
+
+
+def _after_slopes(fit: Fit, name: str, _: float) -> str:
+    return f"The slope of {name} differs between entities. Read it as an average, and cluster."
+
+
+def _after_feedback(fit: Fit, name: str, _: float) -> str:
+    found = f"Today's residual predicts the next change in {name}"
+    if _is_robust(fit) or fit.options.lags:
+        return f"{found}. The correction allows for feedback, but not for anticipation."
+    return f"{found}. Use robust(), or fit with lags=1 or more."
+
+
+_TESTS = {
+    "Additive effects suffice": _Test(
+        _additive, "No sign that entity and time effects alone fall short.", _after_additive
+    ),
+    "Independent entities": _Test(
+        lambda _, residuals: across_halves.cross_sectional_dependence(residuals),
+        "No sign of cross-sectional dependence in the residuals.",
+        _after_dependence,
+    ),
+    "No serial correlation": _Test(
+        lambda _, residuals: over_time.serial_correlation(residuals),
+        "No sign of serial correlation in the residuals.",
+        _after_serial,
+    ),
+    "Equal slopes": _Test(_slopes, "No sign that slopes differ between entities.", _after_slopes),
+    "No feedback": _Test(
+        _feedback, "No sign that the regressors respond to the outcome.", _after_feedback
+    ),
+}

@@ -1,0 +1,1 @@
+"""Tests of what a fit assumes. docs/method.md has the formulas."""
