@@ -6,6 +6,7 @@
 #include <string.h>
 
 typedef ptrdiff_t idx;
+typedef double quad __attribute__((vector_size(32), may_alias));
 
 /* Up to three axes, aligned on the last, with steps in elements. */
 typedef struct {
@@ -40,6 +41,7 @@ typedef struct {
     void (*apply)(Array blocks, Array stack, Array product);
     void (*invert)(Array blocks, double jitter, Array inverse, double *scratch);
     double (*logit)(idx n, const double *y, const double *z, double *score, double *curvature);
-    void (*heat)(Array table, const int64_t *node, const double *dz, const double *dv, Array series);
+    void (*heat)(Array table, const int64_t *node, const double *dz, const double *dv,
+                 Array series);
     void (*there_and_back)(idx n, idx t, const float *matrix, const float *vector, float *total);
 } Loops;

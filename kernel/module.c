@@ -66,7 +66,8 @@ static Array array(Call *call, PyObject *object, int kind, idx k, idx j, idx i) 
     for (int axis = 0, place = 3 - view->ndim; axis < view->ndim; axis++, place++)
         a.size[place] = view->shape[axis], a.step[place] = view->strides[axis] / 8;
     idx wanted[3] = {k, j, i};
-    for (int axis = 0; axis < 3; axis++) require(call, wanted[axis] == ANY || wanted[axis] == a.size[axis]);
+    for (int axis = 0; axis < 3; axis++)
+        require(call, wanted[axis] == ANY || wanted[axis] == a.size[axis]);
     require(call, !(kind & PACKED) || a.step[2] == 1 || a.size[2] < 2 || view->len == 0);
     return a;
 }
@@ -77,7 +78,8 @@ static double *cells(Call *call, PyObject *object, int kind, idx n) {
 
 /* Any contiguous array of `count` items of `size` bytes. */
 static void *items(Call *call, PyObject *object, int kind, idx size, idx count) {
-    Py_buffer *view = borrow(call, object, PyBUF_C_CONTIGUOUS | (kind & WRITTEN ? PyBUF_WRITABLE : 0));
+    Py_buffer *view =
+        borrow(call, object, PyBUF_C_CONTIGUOUS | (kind & WRITTEN ? PyBUF_WRITABLE : 0));
     if (view) require(call, view->itemsize == size && view->len == size * count);
     return call->failed ? NULL : view->buf;
 }
@@ -86,8 +88,10 @@ static Layout layout(Call *call, PyObject *tuple, idx *n_cells) {
     static const int64_t none = 0;
     Layout l = {&none, NULL, 0, 0, 0};
     PyObject *starts = NULL, *period = NULL;
-    require(call, PyTuple_Check(tuple) && PyArg_ParseTuple(tuple, "OOnp", &starts, &period, &l.n_periods, &l.sparse));
-    Py_buffer *edges = borrow(call, starts, PyBUF_C_CONTIGUOUS), *codes = borrow(call, period, PyBUF_C_CONTIGUOUS);
+    require(call, PyTuple_Check(tuple) &&
+                      PyArg_ParseTuple(tuple, "OOnp", &starts, &period, &l.n_periods, &l.sparse));
+    Py_buffer *edges = borrow(call, starts, PyBUF_C_CONTIGUOUS),
+              *codes = borrow(call, period, PyBUF_C_CONTIGUOUS);
     if (codes) require(call, edges->itemsize == 8 && edges->len >= 8 && codes->itemsize == 4);
     if (!call->failed) {
         l.starts = edges->buf, l.period = codes->buf, l.n_entities = edges->len / 8 - 1;
@@ -107,7 +111,7 @@ static double *scratch(Call *call, idx numbers) {
 }
 
 static double *scratch_columns(Call *call, Layout l, idx width) {
-    return scratch(call, (GROUP + 2 * width) * padded(l.n_periods));
+    return scratch(call, (2 * GROUP + 2 * width) * padded(l.n_periods));
 }
 
 static PyObject *finish(Call *call, double value) {
@@ -169,7 +173,8 @@ FUNCTION(pull, 9) {
     int to_periods = args[4] == Py_True;
     require(call, rank >= 0);
     Layout l = layout(call, args[0], &n);
-    double *weights = cells(call, args[1], 0, n), *scores = rank ? cells(call, args[2], 0, n) : NULL;
+    double *weights = cells(call, args[1], 0, n),
+           *scores = rank ? cells(call, args[2], 0, n) : NULL;
     Array entities = array(call, args[5], STRIDED, 1, ANY, l.n_entities);
     Array periods = array(call, args[6], STRIDED, 1, ANY, l.n_periods);
     idx width[2] = {periods.size[1], entities.size[1]}, count[2] = {l.n_entities, l.n_periods};
@@ -226,7 +231,8 @@ FUNCTION(heat, 5) {
     idx n = out.size[2];
     double *dz = cells(call, args[2], 0, n), *dv = cells(call, args[3], 0, n);
     const int64_t *node = items(call, args[1], 0, 8, n);
-    for (idx c = 0; c < n && !call->failed; c++) require(call, 0 <= node[c] && node[c] < table.size[1]);
+    for (idx c = 0; c < n && !call->failed; c++)
+        require(call, 0 <= node[c] && node[c] < table.size[1]);
     RUN(loops->heat(table, node, dz, dv, out));
 }
 
@@ -235,7 +241,8 @@ FUNCTION(there_and_back, 3) {
     Py_buffer *matrix = borrow(call, args[0], PyBUF_C_CONTIGUOUS);
     if (matrix) require(call, matrix->ndim == 2 && matrix->itemsize == 4);
     idx width = call->failed ? 0 : matrix->shape[1];
-    float *vector = items(call, args[1], 0, 4, width), *out = items(call, args[2], WRITTEN, 4, width);
+    float *vector = items(call, args[1], 0, 4, width),
+          *out = items(call, args[2], WRITTEN, 4, width);
     RUN(loops->there_and_back(matrix->shape[0], width, matrix->buf, vector, out));
 }
 
@@ -276,8 +283,10 @@ FUNCTION(lanes, 1) {
 }
 
 #define ENTRY(name) {#name, (PyCFunction)(void (*)(void))name##_entry, METH_FASTCALL, NULL}
-static PyMethodDef functions[] = {ENTRY(expand), ENTRY(sums),  ENTRY(pull),  ENTRY(gram), ENTRY(apply),
-                                  ENTRY(invert), ENTRY(logit), ENTRY(heat), ENTRY(there_and_back), ENTRY(rotate), ENTRY(lanes), {NULL, NULL, 0, NULL}};
+static PyMethodDef functions[] = {ENTRY(expand), ENTRY(sums),  ENTRY(pull),
+                                  ENTRY(gram),   ENTRY(apply), ENTRY(invert),
+                                  ENTRY(logit),  ENTRY(heat),  ENTRY(there_and_back),
+                                  ENTRY(rotate), ENTRY(lanes), {NULL, NULL, 0, NULL}};
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_kernel", NULL, -1, functions};
 
 PyMODINIT_FUNC PyInit__kernel(void) {

@@ -5,7 +5,7 @@ around that node. Nodes are integrated on first use and kept; points off the gri
 directly.
 """
 
-from functools import cache
+from functools import cache, reduce
 from math import comb
 
 import numpy as np
@@ -133,13 +133,18 @@ def _over_logistic(z: Array, v: Array, orders: int) -> tuple[Array, Array]:
         np.empty((orders - 1, len(z))),
     )
     for moment in moments:
-        np.einsum("nk->n", mass, out=moment)
+        mass.sum(axis=1, out=moment)
         mass *= gap
     hermite, leibniz = _derivative_rules(orders)
     ratios = np.ones((orders, len(z)))
-    ratios[1:] = np.einsum("kj,jn->kn", hermite, moments) / spread ** np.arange(1, orders)[:, None]
-    reflected = np.einsum("kj,jn->kn", leibniz, ratios)
+    ratios[1:] = _combined(hermite, moments) / spread ** np.arange(1, orders)[:, None]
+    reflected = _combined(leibniz, ratios)
     return log_p + mirrored * (z + v / 2), np.where(mirrored, reflected, ratios)
+
+
+def _combined(rule: Array, rows: Array) -> Array:
+    """Return rule @ rows, rounded alike whichever other nodes are integrated at the same time."""
+    return reduce(np.add, (column[:, None] * row for column, row in zip(rule.T, rows, strict=True)))
 
 
 @cache
