@@ -1,16 +1,17 @@
-"""Print the performance table: python benchmarks/run.py [--quick]
+"""Print the performance tables: python benchmarks/run.py [SECTION ...] [--against TREE]
 
-Everything runs on one thread, from the formula to the results, on simulated panels.
+Times run from the formula to the results, on one thread unless a row says otherwise.
 """
 
 import argparse
 import cProfile
+import json
+import os
 import pstats
-import shutil
 import subprocess
-import tempfile
+import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -26,9 +27,10 @@ from measure import (
     ratio,
     seconds,
 )
+from peers import peers
 from threadpoolctl import threadpool_limits
 
-from ifepanel import IFELogit, IFEMixedLogit, simulate
+from ifepanel import IFELogit, IFEMixedLogit, _compiled, simulate
 
 SEEDS = range(3)
 STAGES = {
@@ -38,7 +40,7 @@ STAGES = {
     "second step": "run_second_step",
     "effects at the corrected estimate": "refit_effects",
 }
-Row = tuple[str, str, str, bool | None]
+Row = tuple[str, ...]
 
 
 def fit(data: pd.DataFrame, model: Any = IFELogit, **options: Any) -> Any:
@@ -54,14 +56,33 @@ def units(frames: list[pd.DataFrame], repeats: int = 5, **options: Any) -> float
     return float(np.mean(ratios))
 
 
-def against(name: str, value: float, target: float, unit: str) -> Row:
-    return name, f"{value:.3g} {unit}", f"{target:g}", value <= target
+def against(name: str, value: float, target: float, unit: str, at_least: bool = False) -> Row:
+    met = value >= target if at_least else value <= target
+    return name, f"{value:.3g} {unit}", f"{target:g}", "yes" if met else "NO"
+
+
+def time_real_panels(repeats: int, **environment: str) -> list[dict[str, Any]]:
+    script = Path(__file__).with_name("real_panels.py")
+    lines = subprocess.check_output(
+        [sys.executable, str(script), str(repeats)], env=os.environ | environment, text=True
+    )
+    return [json.loads(line) for line in lines.splitlines()]
+
+
+def real(tree: str | None) -> Iterator[Row]:
+    runs = [time_real_panels(3), time_real_panels(2, IFEPANEL_KERNEL="0")]
+    runs += [time_real_panels(1, PYTHONPATH=tree)] if tree else []
+    for own, plain, *other in zip(*runs, strict=True):
+        times = [f"{own[work]:.2f} s" for work in ("fit", "robust", "rank 0")]
+        slower = [f"{plain['fit'] / own['fit']:.1f} times"]
+        slower += [f"{o['fit'] / own['fit']:.1f} times, rank {o['rank']}" for o in other]
+        yield own["name"], f"{own['rows']:,}", str(own["rank"]), *times, *slower
 
 
 def core() -> Iterator[Row]:
     large, medium = panels(500), panels(200)
-    yield against("`IFELogit` default fit, 500 x 500", units(large), 6, "units")
-    yield against("the same, 200 x 200", units(medium), 10, "units")
+    yield against("`IFELogit` default fit, 500 x 500", units(large), 3, "units")
+    yield against("the same, 200 x 200", units(medium), 6, "units")
     yield against("rank given, 500 x 500", units(large, n_factors=2), 3, "units")
     ratios = [
         ratio(
@@ -85,6 +106,12 @@ def scale() -> Iterator[Row]:
     yield against(
         "the same, memory", peak_bytes(partial(fit, data)) / len(data), 300, "bytes a row"
     )
+    model = IFELogit.from_formula(FORMULA, data)
+    serial, shared = (partial(model.fit, disp=False, n_jobs=n_jobs) for n_jobs in (1, 2))
+    timings = np.min([[seconds(work, 1) for work in (serial, shared)] for _ in range(3)], axis=0)
+    name = f"the same, `fit()` on two cores ({timings[1]:.1f} s)"
+    yield against(name, timings[0] / timings[1], 1.5, "times as fast", at_least=True)
+    del model, serial, shared
     data = simulate.panel(50_000, 1000, missing=0.96).data
     thin = partial(fit, data, n_factors=2)
     balanced = partial(fit, simulate.design(1, 1, 2000, 1000).data, n_factors=2)
@@ -93,7 +120,7 @@ def scale() -> Iterator[Row]:
     yield against("the same, memory", peak_bytes(thin) / len(data), 300, "bytes a row")
 
 
-def peers() -> Iterator[Row]:
+def algorithms() -> Iterator[Row]:
     logit, mixed = panels(100)[:1], panels(100, design=2)[:1]
     given = {"n_factors": 2}
     for name, frames, options in (
@@ -110,25 +137,10 @@ def peers() -> Iterator[Row]:
         cost = units(
             frames, 1 if own else 5, second_step="alternating" if own else "newton", **options
         )
-        yield name, f"{cost:,.0f} units", "", None
-    yield "R's gnm, rank given, 100 x 100", gnm_cost(logit[0]), "", None
+        yield name, f"{cost:,.0f} units", "", ""
 
 
-def gnm_cost(data: pd.DataFrame) -> str:
-    if shutil.which("Rscript") is None:
-        return "R is not installed"
-    with tempfile.TemporaryDirectory() as folder:
-        data.to_csv(path := Path(folder) / "panel.csv")
-        command = ["Rscript", str(Path(__file__).with_name("gnm.R")), str(path)]
-        done = subprocess.run(command, capture_output=True, text=True, check=False)
-    if done.returncode:
-        return "gnm is not installed, or failed"
-    elapsed, converged = done.stdout.split()[-2:]
-    cost = f"{float(elapsed) / seconds(pooled_logit(data), 5):,.0f} units"
-    return cost if converged == "TRUE" else f"{cost}, not converged"
-
-
-def print_stages() -> None:
+def stages() -> Iterator[Row]:
     data, profile = panels(500)[0], cProfile.Profile()
     profile.runcall(fit, data)
     found = pstats.Stats(profile).get_stats_profile().func_profiles
@@ -136,25 +148,39 @@ def print_stages() -> None:
     profiled = pstats.Stats(profile).get_stats_profile().total_tt
     shares = {stage: found[function].cumtime / profiled for stage, function in STAGES.items()}
     shares["projection, bias, covariance and checks"] = 1 - sum(shares.values())
-    print(
-        "\n| stage of the default fit, 500 x 500 | share | passes over the frame |\n|---|---|---|"
-    )
     for stage, share in (*shares.items(), (f"all ({total:.2f} s)", 1)):
-        print(f"| {stage} | {share:.0%} | {share * total / one_pass:,.0f} |")
+        yield stage, f"{share:.0%}", f"{share * total / one_pass:,.0f}"
+
+
+def print_table(header: str, rows: Iterable[Row]) -> None:
+    print(f"\n| {header} |\n|{'---|' * (header.count('|') + 1)}")
+    for row in rows:
+        print(f"| {' | '.join(row)} |", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="skip the large panels and the peers")
-    sections = (core,) if parser.parse_args().quick else (core, scale, peers)
+    parser.add_argument("sections", nargs="*", help="real, peers, core, scale, algorithms, stages")
+    parser.add_argument("--quick", action="store_true", help="the same as: core stages")
+    parser.add_argument("--against", metavar="TREE", help="another checkout, for the real panels")
+    given, targets = parser.parse_args(), "work | measured | target | met"
+    columns = "panel | rows | rank | `fit()` | `robust()` | rank 0 | without the kernel"
+    tables = {
+        "real": (columns + " | other tree" * bool(given.against), partial(real, given.against)),
+        "peers": ("work | ifepanel | peer | estimates apart", peers),
+        "core": (targets, core),
+        "scale": (targets, scale),
+        "algorithms": (targets, algorithms),
+        "stages": ("stage of the default fit, 500 x 500 | share | passes over the frame", stages),
+    }
+    if unknown := set(given.sections) - set(tables):
+        parser.error(f"no such section: {', '.join(sorted(unknown))}")
     warnings.simplefilter("ignore")
-    print("| work | measured | target | met |\n|---|---|---|---|")
+    print(f"The kernel is {'not ' * (_compiled.kernel is None)}in use.")
     with threadpool_limits(1):
-        for section in sections:
-            for name, value, target, met in section():
-                verdict = "" if met is None else "yes" if met else "NO"
-                print(f"| {name} | {value} | {target} | {verdict} |", flush=True)
-        print_stages()
+        for name in given.sections or (["core", "stages"] if given.quick else tables):
+            header, rows = tables[name]
+            print_table(header, rows())
 
 
 if __name__ == "__main__":
