@@ -26,7 +26,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
     draws = run(studies, options.replications, directory=options.directory, n_jobs=options.jobs)
     table = summarize(draws)
     if options.suite == "paper":
-        print(_markdown(_against_the_paper(table)), _markdown(_by_estimator(table)), sep="\n\n")
+        parts = _against_the_paper(table), _with_robust(table), _by_estimator(table)
+        print(*(_markdown(rows) for rows in parts if rows), sep="\n\n")
+    elif options.suite == "real":
+        print(_markdown(_with_robust(table)))
     elif options.suite == "diagnose":
         print(_markdown(_rejections(summarize(draws, by_term=True))))
     elif options.suite == "bands":
@@ -80,11 +83,29 @@ def _against_the_paper(table: pd.DataFrame) -> list[dict[str, str]]:
     return rows
 
 
+def _with_robust(table: pd.DataFrame) -> list[dict[str, str]]:
+    rows = []
+    for name, robust in table.xs("robust", level="estimator").iterrows():
+        fit = table.loc[name, "fit"]
+        rows.append(
+            {
+                "study": name,
+                "RMSE": f"{fit['rmse']:.1f}",
+                "coverage": _with_error(fit, "coverage", ".1f"),
+                "robust RMSE": f"{robust['rmse']:.1f}",
+                "robust coverage": _with_error(robust, "coverage", ".1f"),
+                "ratio of widths": f"{robust['width'] / fit['width']:.2f}",
+                "disagree": f"{robust['disagreed']:.0f}",
+            }
+        )
+    return rows
+
+
 def _by_estimator(table: pd.DataFrame) -> list[dict[str, str]]:
     rows = []
     for (number, dgp), published in PUBLISHED.items():
         for size, (first, _) in zip(SIZES, published, strict=True):
-            if (name := cell_name(number, dgp, size)) in table.index:
+            if (name := cell_name(number, dgp, size), _STEPS[0]) in table.index:
                 row = {"cell": name, "paper's first step": f"{first:.2f}"}
                 for step in _STEPS:
                     cells = _accuracy(table.loc[name, step]).values()

@@ -10,9 +10,11 @@ import pandas as pd
 from scipy import stats
 
 from ifepanel import simulate
+from ifepanel.analysis.verdict import disagreements
 from ifepanel.inference.correction import linearise
 from ifepanel.inference.projection import Projection
 from ifepanel.models import classes
+from ifepanel.montecarlo.real_panels import real_panel
 from ifepanel.results.results import fit_of
 
 _STEP = 1e-5
@@ -28,15 +30,17 @@ class Study:
     name : str
     data : dict
         Arguments of `ifepanel.simulate.panel`. Studies with equal `data` see the same panels.
+        With a ``source``, the regressors are real: see the suite "real" for examples.
     model : str
         The name of a model class.
     model_options, fit_options : dict
         Arguments of ``from_formula`` and of ``fit``.
     extras : tuple of str
-        Any of "first step", "uncorrected", "jackknife", "margeff", "variance" (the diagonal of Σ)
-        and "bound" (the information bound of a likelihood), beside the fit's own estimates.
-        "prediction" (of the index), "factors" and "loadings" take a sample of those. "diagnose"
-        gives each test as a z statistic for a truth of zero, so it covers unless it rejects.
+        Any of "first step", "uncorrected", "jackknife", "robust", "margeff", "variance" (the
+        diagonal of Σ) and "bound" (the information bound of a likelihood), beside the fit's own
+        estimates. "prediction" (of the index), "factors" and "loadings" take a sample of those.
+        "diagnose" gives each test as a z statistic for a truth of zero, so it covers unless it
+        rejects.
     """
 
     name: str
@@ -51,7 +55,8 @@ def replicate(seed: int, job: tuple[Study, int]) -> list[dict[str, Any]]:
     """Return a row for each estimator and slope. A fit that is refused gives a row that says so."""
     study, replication = job
     stream = zlib.crc32(repr(sorted(study.data.items())).encode())
-    data, truth = simulate.panel(**study.data, seed=[seed, stream, replication])
+    draw = real_panel if "source" in study.data else simulate.panel
+    data, truth = draw(**study.data, seed=[seed, stream, replication])
     shared = {"study": study.name, "replication": replication}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -67,6 +72,10 @@ def replicate(seed: int, job: tuple[Study, int]) -> list[dict[str, Any]]:
         for name in ("fit", *study.extras):
             source, estimates, errors, targets = _estimates(name, fit, truth)
             facts = {"converged": source.converged, "warned": bool(source.warnings)}
+            facts["df"] = None if name == "diagnose" else fit_of(source).df
+            facts["disagreed"] = name == "robust" and bool(
+                disagreements(fit_of(fit), fit_of(source))
+            )
             for term in targets.index:
                 values = {"estimate": estimates[term], "se": errors[term], "truth": targets[term]}
                 numbers = {key: float(value) for key, value in values.items()}
@@ -76,9 +85,9 @@ def replicate(seed: int, job: tuple[Study, int]) -> list[dict[str, Any]]:
 
 def _estimates(name: str, fit: Any, truth: simulate.Truth) -> tuple[Any, Any, Any, Any]:
     slopes = truth.params[fit_of(fit).sample.spec.design.names]
-    if name == "jackknife":
-        fit = fit.jackknife(disp=False)
-    if name in ("fit", "jackknife"):
+    if name in ("jackknife", "robust"):
+        fit = getattr(fit, name)(disp=False)
+    if name in ("fit", "jackknife", "robust"):
         return fit, fit.params, fit.bse, slopes
     if name in ("first step", "uncorrected"):
         step = fit.params_nnr if name == "first step" else fit.params_uncorrected

@@ -19,7 +19,7 @@ from ifepanel.montecarlo.replication import Study, replicate
 
 _COLUMNS = (
     *("study", "replication", "estimator", "term", "estimate", "se", "truth"),
-    *("rank", "true_rank", "converged", "warned", "error"),
+    *("rank", "true_rank", "converged", "warned", "disagreed", "df", "error"),
 )
 
 
@@ -84,8 +84,9 @@ def summarize(draws: pd.DataFrame, *, by_term: bool = False) -> pd.DataFrame:
         By study and estimator. ``rmse``, ``bias`` and ``se`` are in percent of the truth's root
         mean square, as in the paper; a positive bias is away from zero. ``bias/se`` is the
         largest over the terms. ``coverage`` (of 95% intervals), ``true rank``, ``converged`` and
-        ``warned`` are percentages. Fits that did not converge are included; ``refused`` counts
-        those that gave no estimate.
+        ``warned`` are percentages, and so is ``disagreed``, of the verdicts on the robust
+        estimator. ``width`` is that of the intervals. Fits that did not converge are included;
+        ``refused`` counts those that gave no estimate.
     """
     refused = draws[draws["error"].notna()].groupby("study").size()
     keys = ["study", "estimator", *(["term"] * by_term)]
@@ -98,18 +99,21 @@ def summarize(draws: pd.DataFrame, *, by_term: bool = False) -> pd.DataFrame:
 
 
 def _figures(rows: pd.DataFrame) -> dict[str, float]:
+    rows = rows.reindex(columns=_COLUMNS)
     size = np.sqrt(np.mean(rows["truth"] ** 2)) or 1.0
     error = rows["estimate"] - rows["truth"]
+    critical = stats.t.isf(0.025, rows["df"].astype(float).fillna(np.inf))
     each = (
         pd.DataFrame(
             {
                 "squared": (100 * error / size) ** 2,
                 "bias": 100 * error * np.where(rows["truth"] < 0, -1, 1) / size,
-                "coverage": 100.0 * (error.abs() <= stats.norm.isf(0.025) * rows["se"]),
+                "coverage": 100.0 * (error.abs() <= critical * rows["se"]),
                 "true rank": 100.0 * (rows["rank"] == rows["true_rank"]),
                 "mean rank": rows["rank"],
                 "converged": 100.0 * rows["converged"].astype(float),
                 "warned": 100.0 * rows["warned"].astype(float),
+                "disagreed": 100.0 * rows["disagreed"].astype(float),
             }
         )
         .groupby(rows["replication"])
@@ -130,7 +134,8 @@ def _figures(rows: pd.DataFrame) -> dict[str, float]:
         "coverage mc": noise["coverage"],
         "true rank": mean["true rank"],
         "true rank mc": noise["true rank"],
-        **mean[["mean rank", "converged", "warned"]],
+        **mean[["mean rank", "converged", "warned", "disagreed"]],
+        "width": 100 * np.mean(2 * critical * rows["se"]) / size,
     }
 
 

@@ -14,6 +14,7 @@ PUBLISHED = {
     (2, 1): ((8.38, 7.38), (7.68, 6.50), (6.97, 5.70), (6.08, 4.53), (5.20, 3.63), (3.02, 2.76)),
     (2, 2): ((8.19, 7.51), (7.68, 6.71), (6.90, 5.62), (6.33, 4.90), (5.35, 3.90), (2.74, 2.13)),
 }
+_ENDS = SIZES[0], SIZES[-1]
 _STEPS = ("first step", "uncorrected", "jackknife")
 
 
@@ -31,7 +32,7 @@ def paper() -> list[Study]:
             cell_name(number, dgp, size),
             _size(*size, **design_options(number, dgp)),
             "IFEMixedLogit" if number == 2 else "IFELogit",
-            extras=(*_STEPS, "bound", *["variance"] * (number == 2)),
+            extras=("bound", "robust", *["variance"] * (number == 2), *_STEPS * (size in _ENDS)),
         )
         for number, dgp in PUBLISHED
         for size in SIZES
@@ -67,14 +68,12 @@ def hard() -> list[Study]:
         Study("Additive effects as factors", _AS_FACTORS, fit_options=two, extras=_STEPS),
         Study("The same, rank chosen", _AS_FACTORS),
         Study("The same, as additive effects", _AS_FACTORS, model_options=_BOTH),
-        Study("Slopes absorb the effects", _ABSORBED),
-        Study("Slopes absorb the effects, 500 x 250", _ABSORBED | _size(500, 250)),
         Study("Poisson, huge counts", _COUNTS | {"strength": 1.0}, "IFEPoisson"),
     ]
 
 
 def rank() -> list[Study]:
-    rules = ("parallel", "ic", "svt", "bai-ng-ic", "bai-ng-pc", "er", "gr")
+    rules = ("parallel", "cv", "ic", "svt", "bai-ng-ic", "bai-ng-pc", "er", "gr")
     return [
         *(Study(f"Rank {r}", {"n_factors": r}) for r in (0, 1, 3)),
         Study("Rare outcome, staggered", _RARE),
@@ -147,6 +146,32 @@ def inference() -> list[Study]:
     ]
 
 
+def real() -> list[Study]:
+    """Real regressors and heterogeneity, then simulated designs that are hard in the same way."""
+    models = {"logit": "IFELogit", "linear": "IFELinear", "poisson": "IFEPoisson"}
+    housing, countries = {"source": "housing"}, {"source": "countries", "family": "linear"}
+    alike = housing | {"resemblance": 0.7}
+    designs: dict[str, dict[str, Any]] = {
+        "Housing, logit": housing,
+        "Housing, logit, persistent errors": housing | {"error_ar": 0.6},
+        "Housing, logit, feedback": housing | {"feedback": 1.0},
+        "Housing, logit, effects like the regressors": alike,
+        "Housing, linear, effects like the regressors": alike | {"family": "linear"},
+        "Housing, Poisson, effects like the regressors": alike | {"family": "poisson"},
+        "Housing, placebo on price falls": housing | {"placebo": True},
+        "Countries, linear": countries,
+        "Countries, linear, effects like the regressors": countries | {"resemblance": 0.7},
+        "Countries, placebo on growth": countries | {"placebo": True},
+        "Simulated, slopes absorb additive effects": _ABSORBED,
+        "Simulated, weak factors": {"strength": 0.4},
+        "Simulated, undeclared feedback": _size(150, 60, n_factors=1, factor_ar=0.9, feedback=0.5),
+    }
+    return [
+        Study(name, data, models[data.get("family", "logit")], extras=("robust",))
+        for name, data in designs.items()
+    ]
+
+
 def bands() -> list[Study]:
     linear, serial = (
         {"family": "linear", "heteroskedastic": True},
@@ -203,5 +228,5 @@ def diagnose() -> list[Study]:
 
 
 SUITES = {
-    suite.__name__: suite for suite in (paper, hard, rank, models, inference, bands, diagnose)
+    suite.__name__: suite for suite in (paper, real, hard, rank, models, inference, bands, diagnose)
 }
