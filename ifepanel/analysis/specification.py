@@ -8,9 +8,10 @@ import numpy as np
 from scipy import stats
 
 from ifepanel._runtime import announce
+from ifepanel.analysis.covariance_choice import covariance_rule
 from ifepanel.analysis.fit import Fit, with_regressors
 from ifepanel.inference.projection import Projection
-from ifepanel.inference.specification import across_halves, over_time
+from ifepanel.inference.specification import across_spells, over_time
 from ifepanel.inference.specification.residuals import Evidence, Residuals, Untestable
 from ifepanel.solvers.newton import minimise
 
@@ -70,7 +71,7 @@ def _additive(fit: Fit, residuals: Residuals) -> Evidence:
     problem = replace(fit.sample.problem, loss=fit.loss, entity_effects=True, time_effects=True)
     has_both = spec.entity_effects and spec.time_effects
     if has_both and not residuals.point.rank and fit.record.controls is None:
-        return across_halves.cross_sectional_dependence(residuals)
+        return across_spells.cross_sectional_dependence(residuals)
     if not len(cells := problem.pruned(np.arange(problem.layout.size), 0)):
         raise Untestable("entity and time effects would fit every row exactly")
     problem, _, periods = problem.restricted(cells)
@@ -80,11 +81,11 @@ def _additive(fit: Fit, residuals: Residuals) -> Evidence:
         raise Untestable("the fit with entity and time effects alone did not converge")
     clock = None if residuals.clock is None else residuals.clock[periods]
     additive = Residuals(Projection(problem, solution.point), clock)
-    return across_halves.cross_sectional_dependence(additive)
+    return across_spells.cross_sectional_dependence(additive)
 
 
 def _slopes(fit: Fit, residuals: Residuals) -> Evidence:
-    return across_halves.unequal_slopes(residuals, _n_slopes(fit))
+    return across_spells.unequal_slopes(residuals, _n_slopes(fit))
 
 
 def _feedback(fit: Fit, residuals: Residuals) -> Evidence:
@@ -108,6 +109,12 @@ def _is_robust(fit: Fit) -> bool:
     return fit.record.controls is not None
 
 
+def _clusters_entities(fit: Fit) -> bool:
+    """Tell whether some grouping of the covariance keeps each entity's rows together."""
+    rule, layout = covariance_rule(fit.sample, fit.record.covariance_choice), fit.problem.layout
+    return any(np.array_equal(g, layout.per_cell(g[layout.starts[:-1]])) for g in rule.groups)
+
+
 def _after_additive(fit: Fit, *_: object) -> str:
     if fit.record.optimum.rank:
         return "Entity and time effects alone leave common shocks, so factors are called for."
@@ -126,30 +133,31 @@ def _after_serial(fit: Fit, _: str, correlation: float) -> str:
     found = f"Successive residuals have a correlation of {correlation:.2f}"
     if fit.sample.spec.outcome_lag:
         return f"{found}, which biases the lagged outcome's slope. Add further lags."
-    groups = fit.record.covariance_choice.groups
-    by_time = [isinstance(own, str) and own == "time" for own in groups]
-    if not all(by_time) or fit.record.covariance_choice.maxlags:
+    if _clusters_entities(fit) or fit.record.covariance_choice.maxlags:
         return f"{found}, which the standard errors allow for."
     return f"{found}. Cluster by entity, or use robust()."
 
 
 def _after_slopes(fit: Fit, name: str, _: float) -> str:
-    return f"The slope of {name} differs between entities. Read it as an average, and cluster."
+    remedy = ", and cluster by entity" * (not _clusters_entities(fit))
+    return f"The slope of {name} differs between entities. Read it as an average{remedy}."
 
 
 def _after_feedback(fit: Fit, name: str, _: float) -> str:
     found = f"Today's residual predicts the next change in {name}"
     if _is_robust(fit) or fit.options.lags:
         return f"{found}. The correction allows for feedback, but not for anticipation."
-    return f"{found}. Use robust(), or fit with lags=1 or more."
+    return f"{found}. If that is feedback, use robust() or lags=1 or more."
 
 
 _TESTS = {
     "Additive effects suffice": _Test(
-        _additive, "No sign that entity and time effects alone fall short.", _after_additive
+        _additive,
+        "No sign of further common shocks, though slow trends would not show.",
+        _after_additive,
     ),
     "Independent entities": _Test(
-        lambda _, residuals: across_halves.cross_sectional_dependence(residuals),
+        lambda _, residuals: across_spells.cross_sectional_dependence(residuals),
         "No sign of cross-sectional dependence in the residuals.",
         _after_dependence,
     ),

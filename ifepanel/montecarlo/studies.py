@@ -207,6 +207,7 @@ def diagnose() -> list[Study]:
         ("Quantile", {"family": "quantile"}),
         ("Linear, additive, AR(1) errors of 0.8", linear | additive | serial),
         ("Linear, AR(1) errors of 0.8", linear | serial),
+        ("Linear, AR(1) errors of 0.8, 150 periods", linear | serial | {"n_periods": 150}),
         ("Logit, additive and a weak factor", additive | {"n_factors": 1, "strength": 0.6}),
         ("Logit, neighbours correlated 0.5", {"neighbour_correlation": 0.5}),
         ("Logit, AR(1) errors of 0.2", {"error_ar": 0.2}),
@@ -217,7 +218,7 @@ def diagnose() -> list[Study]:
     return [
         Study(
             name,
-            _size(100, 50, **{"x_sd": 1.0, **data}),
+            _size(100, 50, x_sd=1.0) | data,
             "IFE" + models[data.get("family", "logit")],
             _BOTH if "additive" in data else {},
             {"n_factors": data.get("n_factors", 2)},

@@ -9,7 +9,7 @@ import pandas as pd
 from ifepanel.analysis.specification import Finding
 from ifepanel.results.render import Document, Table
 
-_TITLE, _VERDICT_WIDTH = "Specification Tests", 36
+_TITLE, _VERDICT_WIDTH = "Specification Tests", 33
 
 
 class Diagnosis(Document):

@@ -7,6 +7,7 @@ import pandas as pd
 
 from ifepanel._typing import Array
 from ifepanel.panel.panel import Panel
+from ifepanel.results.latex import WithMath
 
 _MOST_BINS = 600
 _TICKS = 7
@@ -98,7 +99,7 @@ def _label(axis: Any, labels: pd.Index, places: Array, fallback: str, most: int 
 
 
 def _text(label: Any) -> str:
-    return str(label).replace("$", r"\$")
+    return label if isinstance(label, WithMath) else str(label).replace("$", r"\$")
 
 
 def _pyplot() -> Any:

@@ -1,7 +1,7 @@
-"""Tests of what an early and a late half of the periods have in common.
+"""Tests of what separate spells of time have in common.
 
-A correlation between two entities, or an entity's own slope, shows in both halves, and noise does
-not. So the products of the halves have mean zero under the null, whatever the errors' variances
+A correlation between two entities, or an entity's own slope, shows in every spell, and noise does
+not. So products of different spells have mean zero under the null, whatever the errors' variances
 and their serial correlation.
 """
 
@@ -19,37 +19,46 @@ from ifepanel.inference.specification.residuals import (
     times_own,
 )
 
-_GAP = 0.1  # share of the periods left out between the halves, so that their errors are unrelated
-_SPARE = 2  # rows that a half needs beyond the entity's own effects
+_GAP = 0.2  # share of each spell that is left out at its ends, so that spells' errors are unrelated
+_SPARE = 2  # rows that a spell needs beyond the entity's own effects
+# A short spell still catches a shock that comes and goes, such as a regional crisis. But each loses
+# a row to every effect of the entity, and its gap must outlast the errors' memory.
+_SHORTEST, _PER_EFFECT, _MOST_SPELLS = 12, 4, 12
 _MOST_ENTITIES = 1000  # half a million pairs have power to spare; the solvers' order is random
 
 
 def cross_sectional_dependence(residuals: Residuals) -> Evidence:
-    """Sum, over pairs of entities, the product of their scores' covariances in the two halves."""
+    """Sum, over pairs of entities, the products of their covariances in different spells."""
     layout, counts = residuals.layout, residuals.layout.period_counts
-    half = _halves((np.cumsum(counts) - counts / 2)[layout.period] / layout.size)
-    labels, usable = _labels(residuals, half)
-    curvature, errors = residuals.curvature, _errors_of_halves(residuals, labels) * usable
+    length = _SHORTEST + _PER_EFFECT * residuals.designs[0].shape[1]
+    count = int(np.clip(layout.size / layout.shape[0] // length, 2, _MOST_SPELLS))
+    spell = _spells((np.cumsum(counts) - counts / 2)[layout.period] / layout.size, count)
+    labels, usable = _labels(residuals, spell, count)
+    curvature, errors = residuals.curvature, _errors_of_spells(residuals, labels) * usable
     # A period's fitted effects make its scores correlate, by −(moved·own + own·moved).
     variance, design = errors**2 / residuals.unfitted[1], residuals.designs[1]
     moved = (curvature * usable)[:, None] * residuals.reaches[1]
     spread = grams(layout.period, variance, design)
     own = variance[:, None] * design - times_own(spread, layout.period, moved) / 2
-    covariances = []
-    for side in (0, 1):
-        scale = residuals.scale * (half == side)
-        total = _products(residuals, errors * scale, errors * scale) / 2
+    pairs = np.triu_indices(min(layout.shape[0], _MOST_ENTITIES), 1)
+    earlier, terms = np.zeros((2, len(pairs[0])))
+    for k in range(count):
+        scale, periods = residuals.scale * (spell == k), np.unique(layout.period[spell == k])
+        total = _products(residuals, errors * scale, errors * scale, periods) / 2
         for left, right in zip(moved.T, own.T, strict=True):
-            total += _products(residuals, left * scale, right * scale)
-        covariances.append((total + total.T)[np.triu_indices(len(total), 1)])
-    return Evidence(np.array([self_normalised(covariances[0] * covariances[1])]), True)
+            total += _products(residuals, left * scale, right * scale, periods)
+        covariances = (total + total.T)[pairs]
+        terms += covariances * earlier
+        earlier += covariances
+    return Evidence(np.array([self_normalised(terms)]), True)
 
 
 def unequal_slopes(residuals: Residuals, n_slopes: int) -> Evidence:
     """Sum, over entities, the product of a slope's scores in the two halves of its own rows."""
     layout, curvature = residuals.layout, residuals.curvature
     place = np.arange(layout.size) - layout.per_cell(layout.starts[:-1])
-    labels, usable = _labels(residuals, _halves((place + 0.5) / layout.per_cell(layout.counts)))
+    halves = _spells((place + 0.5) / layout.per_cell(layout.counts), 2)
+    labels, usable = _labels(residuals, halves, 2)
     x = residuals.within[:n_slopes]
     x = (x - fit_within(labels, curvature, residuals.designs[0], x * curvature)) * usable
     variance, z = residuals.projection.score_variance, []
@@ -70,22 +79,24 @@ def unequal_slopes(residuals: Residuals, n_slopes: int) -> Evidence:
     return Evidence(np.array(z), True)
 
 
-def _halves(share: Array) -> Array:
-    """Return 0 for the early cells, 1 for the late ones and 2 for the gap."""
-    return np.where(np.abs(share - 0.5) < _GAP / 2, 2, share > 0.5)
+def _spells(share: Array, count: int) -> Array:
+    """Return each cell's spell, from the share of the time that has passed; `count` in a gap."""
+    border = np.clip(np.rint(share * count), 1, count - 1)
+    return np.where(np.abs(share * count - border) < _GAP / 2, count, (share * count).astype(int))
 
 
-def _labels(residuals: Residuals, half: Array) -> tuple[Array, Array]:
-    """Label each entity's halves, and mark the cells of those that are long enough."""
-    labels = 3 * residuals.layout.entity.astype(np.int64) + half
-    usable = (half < 2) & (np.bincount(labels)[labels] >= residuals.designs[0].shape[1] + _SPARE)
-    if not (usable[half == 0].any() and usable[half == 1].any()):
+def _labels(residuals: Residuals, spell: Array, count: int) -> tuple[Array, Array]:
+    """Label each entity's spells, and mark the cells of those that are long enough."""
+    labels = (count + 1) * residuals.layout.entity.astype(np.int64) + spell
+    long_enough = np.bincount(labels)[labels] >= residuals.designs[0].shape[1] + _SPARE
+    usable = (spell < count) & long_enough
+    if np.count_nonzero(np.bincount(spell[usable])) < 2:
         raise Untestable("the entities have too few periods")
     return labels, usable
 
 
-def _errors_of_halves(residuals: Residuals, labels: Array) -> Array:
-    """Return the scores without what the halves share: the error in the entity's own effects.
+def _errors_of_spells(residuals: Residuals, labels: Array) -> Array:
+    """Return the scores without what the spells share: the error in the entity's own effects.
 
     They are quasi-differenced first, since persistent errors would bridge the gap.
     """
@@ -98,8 +109,10 @@ def _errors_of_halves(residuals: Residuals, labels: Array) -> Array:
     return (rows[0] - fitted[0]) / residuals.scale
 
 
-def _products(residuals: Residuals, left: Array, right: Array) -> Array:
-    """Return Σ_t left_it right_jt for pairs of entities."""
-    one, other = (residuals.layout.matrix(cells)[:_MOST_ENTITIES] for cells in (left, right))
+def _products(residuals: Residuals, left: Array, right: Array, periods: Array) -> Array:
+    """Return Σ_t left_it right_jt over some periods, for pairs of entities."""
+    one, other = (
+        residuals.layout.matrix(cells)[:_MOST_ENTITIES][:, periods] for cells in (left, right)
+    )
     products = one @ other.T
     return products if isinstance(products, np.ndarray) else products.toarray()
