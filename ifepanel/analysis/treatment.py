@@ -237,6 +237,12 @@ class TreatmentAnalysis:
                 f"very noisy ({self._named(far)}). Use fewer factors or slopes, or leave out "
                 "entities that are treated early."
             )
+        options, compared = self.fit.options, self.fit.record.rank_evidence.get("rank", ())
+        if options.chooses_rank_by("forecast") and options.max_factors and len(compared) < 2:
+            yield _caution(
+                "Too few periods or entities are untreated to try any factor, so these effects "
+                "rest on parallel trends."
+            )
         if self.fit.sample.spec.outcome_lag:
             yield _caution(
                 "The lagged outcome is itself treated, so these effects leave out what earlier "

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from ifepanel._typing import Array
 from ifepanel.algebra.effects_hessian import invert_blocks, outer_rows
-from ifepanel.estimation.imputation.study import CommonPart, Reference
+from ifepanel.estimation.imputation.study import CERTAIN, CommonPart, Reference
 
 # The prior only has to stop effects far outside the untreated entities'. At three times their
 # standard deviation it leaves others to their own data, as selection on the loadings requires.
@@ -16,7 +16,6 @@ _PRIOR_VARIANCE = 9.0
 _MOST_PERSISTENCE = 0.9  # an autocorrelation; the long-run variance is infinite at one
 _EXTREMES = 30  # enough to reach far in every direction of a few factors
 _STEPS, _TOL = 60, 1e-7
-_HUGE = 36.0  # an index beyond any outcome, whose mean and slope neither overflow nor vanish
 _RUNNING = 0.1  # of the index: what a step still moves after it has ceased to gain anything
 
 
@@ -128,7 +127,7 @@ class OwnEffects:
         index = (
             common.base + dot_rows(common.design, self.values[owner]) - self.excess(common, owner)
         )
-        return index if self.loss.outcome == "real" else np.clip(index, -_HUGE, _HUGE)
+        return index if self.loss.outcome == "real" else np.clip(index, -CERTAIN, CERTAIN)
 
     def excess(self, common: CommonPart, owner: Array) -> Array:
         """Return how far the factors would carry a forecast beyond anything that was observed.

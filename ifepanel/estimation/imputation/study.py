@@ -16,7 +16,7 @@ from ifepanel.losses.single_index import SingleIndexLoss
 from ifepanel.solvers.newton import minimise
 from ifepanel.solvers.problem import Problem
 
-_CERTAIN = 30.0  # an index at which a probability is 0 or 1, and a mean count 0, to 13 digits
+CERTAIN = 30.0  # an index at which a probability is 0 or 1, and a mean count 0, to 13 digits
 _REFIT_TOL = 1e-3  # log-likelihood: far less than one entity adds, so a warm start forgets it
 
 
@@ -133,7 +133,7 @@ class Reference:
         base += np.einsum("nb,nb->n", traits, point.time_effects[period])
         design = np.hstack([point.factors[period], study.known_factors[study.period[cells]]])
         design[~estimated] = 0
-        base = np.where(estimated, base, np.nan_to_num(_CERTAIN * (2 * limit - 1)))
+        base = np.where(estimated, base, np.nan_to_num(CERTAIN * (2 * limit - 1)))
         return CommonPart(base, design, np.where(estimated, period, -1), estimated, limit >= 0)
 
     def _traits(self, cells: Array) -> Array:

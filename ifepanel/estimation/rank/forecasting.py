@@ -19,7 +19,11 @@ from ifepanel.solvers.quadratic import Quadratic
 # Of the usual ridge. With less, a factor can be one thing before adoption and another after it,
 # which nothing else in the loss opposes. A binary outcome's imputations cannot run off.
 _HEAVIER = 30.0
-_BINARY_SEARCH = 5.0  # of its usual ridge: unshrunk, even true factors forecast badly
+# Of that ridge, in the search. Imputations take its pull back, which about halves it, and the
+# search must see what that costs. Binary factors forecast badly unless shrunk, even true ones.
+_SEARCH, _BINARY_SEARCH = 0.5, 5.0
+# Standard errors. A factor that gains less is more often harmful than not on real panels.
+_CLEAR_GAIN = 0.5
 _FOLDS, _PATTERNS = 5, 4
 _ENOUGH_ENTITIES = 300  # forecast; with more, the comparison is sharper than the choice needs
 _PATIENCE = 2  # ranks without a gain, since one factor can hide the gain from another
@@ -51,8 +55,8 @@ class _Fold:
             start = add_factors(model, *descent_directions(model, 1))
         point = minimise(problem, start, tol=rough_tolerance(problem) / 4, maxiter=60).point
         self._reference = reference = reference.at(point)
-        prior = make_prior(reference, None)
-        tried = rehearse(reference, prior, self._entities, self._patterns, undo=False)
+        prior, is_binary = make_prior(reference, None), study.loss.outcome == "binary"
+        tried = rehearse(reference, prior, self._entities, self._patterns, undo=not is_binary)
         cells, n = tried.cells, study.shape[0]
         errors = study.cells.y[cells] - study.loss.mean(tried.forecast)[0]
         entity, weights = study.entity[cells], study.weights[cells]
@@ -61,9 +65,8 @@ class _Fold:
 
 def choose_by_forecasting(base: Reference, max_factors: int, seed: int) -> RankChoice:
     """`base` is the fit without factors, and its problem has the automatic ridge."""
-    study = base.study
-    if study.loss.outcome == "binary":
-        base = base.with_ridge(_BINARY_SEARCH * base.problem.ridge)
+    study, is_binary = base.study, base.study.loss.outcome == "binary"
+    base = base.with_ridge((_BINARY_SEARCH if is_binary else _SEARCH) * base.problem.ridge)
     patterns, identified = _typical_patterns(study)
     folds, most = _folds(base, patterns, seed), min(max_factors, identified)
     scores, best = [], 0
@@ -78,16 +81,17 @@ def choose_by_forecasting(base: Reference, max_factors: int, seed: int) -> RankC
         if rank - best >= _PATIENCE:
             break
     if not scores:
-        raise ValueError(
-            "The rank cannot be chosen by forecasting: too few entities are untreated both before "
-            "and while others are treated. Give n_factors; 0 is the model without factors."
+        return RankChoice(0, {})
+    losses = np.sum(scores, axis=1)
+    errors = np.std(scores - scores[best], axis=1) * np.sqrt(study.shape[0])
+    rank = best
+    if best and not is_binary:
+        # Never down to zero: one entity far from parallel trends makes any gain look uncertain.
+        rank = int(
+            np.argmax((losses <= losses[best] + _CLEAR_GAIN * errors) & (losses < losses[0]))
         )
-    evidence = {
-        "rank": np.arange(len(scores)),
-        "held_out_loss": np.sum(scores, axis=1),
-        "se": np.std(scores - scores[best], axis=1) * np.sqrt(study.shape[0]),
-    }
-    return RankChoice(best, evidence, capped=0 < best == max_factors)
+    evidence = {"rank": np.arange(len(losses)), "held_out_loss": losses, "se": errors}
+    return RankChoice(rank, evidence, capped=0 < rank == max_factors)
 
 
 def _typical_patterns(study: Study) -> tuple[Patterns, int]:

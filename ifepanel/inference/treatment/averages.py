@@ -15,6 +15,7 @@ from ifepanel.inference.treatment.sandwich import ENOUGH_CLUSTERS, Sandwich
 # Treated clusters, counted by their weight in the average. With fewer, the estimate all but fits
 # the largest, whose residual then says little of its error.
 _EFFECTIVE_CLUSTERS = 5
+_NIL = 1e-6  # of the observed mean: a counterfactual that is zero but for the solver's tolerance
 
 
 @dataclass(frozen=True)
@@ -124,7 +125,7 @@ class Averages:
 
     @property
     def _positive_counterfactual(self) -> Array:
-        positive = (self.counterfactual > 0) & (self.observed >= 0)
+        positive = (self.counterfactual > _NIL * np.abs(self.observed)) & (self.observed >= 0)
         return np.where(positive, self.counterfactual, np.nan)
 
 

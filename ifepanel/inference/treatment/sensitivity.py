@@ -14,7 +14,7 @@ from ifepanel.algebra.effects_hessian import (
 )
 from ifepanel.algebra.least_squares import EffectSums, fitted_on
 from ifepanel.algebra.point import Point
-from ifepanel.estimation.imputation.study import Reference
+from ifepanel.estimation.imputation.study import CERTAIN, Reference
 from ifepanel.estimation.known_effects import count_effects
 from ifepanel.losses.base import Cells, Loss, Terms
 from ifepanel.solvers.trust_region import limited
@@ -28,6 +28,7 @@ _TOL = 1e-6
 def moments_at(loss: Loss, y: Array, index: Array, weights: Array) -> Terms:
     """Return the weighted score with its expected derivatives."""
     cells = Cells(y, np.zeros((0, len(y))))
+    index = index if loss.outcome == "real" else np.clip(index, -CERTAIN, CERTAIN)
     return loss.moments(cells, np.zeros(0), index).pi.weighted(weights)
 
 
