@@ -12,11 +12,14 @@ from ifepanel.analysis.covariance_choice import covariance_rule
 from ifepanel.analysis.fit import Fit, with_regressors
 from ifepanel.inference.projection import Projection
 from ifepanel.inference.specification import across_spells, over_time
+from ifepanel.inference.specification.contrast import slope_contrast
 from ifepanel.inference.specification.residuals import Evidence, Residuals, Untestable
 from ifepanel.solvers.newton import minimise
 
 _FAINT_PRIOR = 1e-6  # on θ, for regressors that additive effects absorb
 _TOL = 1e-3
+# Of the level, for dependence and for Hausman's contrast, which hardly ever rejects by chance.
+_SHARES = 2 / 3, 1 / 3
 
 
 class Finding(NamedTuple):
@@ -28,7 +31,7 @@ class Finding(NamedTuple):
 
 
 class _Test(NamedTuple):
-    evidence: Callable[[Fit, Residuals], Evidence]
+    evidence: Callable[[Fit, Residuals], Evidence | list[Evidence]]
     if_kept: str
     if_rejected: Callable[[Fit, str, float], str]  # given the worst regressor and the correlation
 
@@ -46,27 +49,35 @@ def diagnose(fit: Fit, alpha: float) -> dict[str, Finding]:
     return findings
 
 
-def _judge(fit: Fit, test: _Test, evidence: Evidence, alpha: float) -> Finding:
-    """Šidák's rule allows for taking the worst of several regressors."""
-    z, count = evidence.z, np.count_nonzero(np.isfinite(evidence.z))
-    if not count:
+def _judge(fit: Fit, test: _Test, found: Evidence | list[Evidence], alpha: float) -> Finding:
+    """Šidák's rule allows for the worst of several regressors, and Bonferroni's for two tests."""
+    law, outcomes = stats.t(max(len(fit.record.coverage.entities) - 1, 1)), []
+    for evidence in found if isinstance(found, list) else [found]:
+        z = evidence.z
+        if count := np.count_nonzero(np.isfinite(z)):
+            worst = int(np.nanargmax(z if evidence.one_sided else np.abs(z)))
+            smallest = law.sf(z[worst]) if evidence.one_sided else 2 * law.sf(abs(z[worst]))
+            name = fit.sample.spec.design.names[worst] if evidence.by_regressor else ""
+            outcomes.append((stats.binom.sf(0, count, smallest), z[worst], name, evidence))
+    if not outcomes:
         raise Untestable("too few entities have the variation that it needs")
-    law = stats.t(max(len(fit.record.coverage.entities) - 1, 1))
-    worst = int(np.nanargmax(z if evidence.one_sided else np.abs(z)))
-    smallest = law.sf(z[worst]) if evidence.one_sided else 2 * law.sf(abs(z[worst]))
-    pvalue = float(stats.binom.sf(0, count, smallest))
-    if pvalue >= alpha:
-        return Finding(float(z[worst]), pvalue, test.if_kept)
-    name = (fit.sample.spec.design.names or [""])[worst]
-    return Finding(float(z[worst]), pvalue, test.if_rejected(fit, name, evidence.correlation))
+    shares = _SHARES if len(outcomes) > 1 else (1,)
+    pvalues = [outcome[0] / share for outcome, share in zip(outcomes, shares, strict=True)]
+    pvalue, (_, statistic, name, evidence) = min(1, *pvalues), outcomes[int(np.argmin(pvalues))]
+    verdict = test.if_rejected(fit, name, evidence.correlation) if pvalue < alpha else test.if_kept
+    return Finding(float(statistic), float(pvalue), verdict)
 
 
 def _clock(fit: Fit) -> np.ndarray | None:
     return None if fit.sample.spec.axes.calendar.doubt else fit.sample.clock
 
 
-def _additive(fit: Fit, residuals: Residuals) -> Evidence:
-    """Fit entity and time effects without factors, and look for dependence in what they leave."""
+def _additive(fit: Fit, residuals: Residuals) -> Evidence | list[Evidence]:
+    """Fit entity and time effects without factors, and look for dependence in what they leave.
+
+    That cannot tell a smooth factor from persistent errors. So if the fit adds factors to both
+    effects, also see whether they move its slopes.
+    """
     spec, theta = fit.sample.spec, fit.record.optimum.theta
     problem = replace(fit.sample.problem, loss=fit.loss, entity_effects=True, time_effects=True)
     has_both = spec.entity_effects and spec.time_effects
@@ -81,7 +92,12 @@ def _additive(fit: Fit, residuals: Residuals) -> Evidence:
         raise Untestable("the fit with entity and time effects alone did not converge")
     clock = None if residuals.clock is None else residuals.clock[periods]
     additive = Residuals(Projection(problem, solution.point), clock)
-    return across_spells.cross_sectional_dependence(additive)
+    dependence = across_spells.cross_sectional_dependence(additive)
+    if not (has_both and residuals.point.rank and fit.loss.has_index):
+        return dependence
+    k, record = len(spec.design.names), fit.record
+    theta, variances = record.estimates["analytical"][:k], np.diag(record.covariance)[:k]
+    return [dependence, slope_contrast(additive, fit.options.lags, theta, variances)]
 
 
 def _slopes(fit: Fit, residuals: Residuals) -> Evidence:
@@ -115,7 +131,9 @@ def _clusters_entities(fit: Fit) -> bool:
     return any(np.array_equal(g, layout.per_cell(g[layout.starts[:-1]])) for g in rule.groups)
 
 
-def _after_additive(fit: Fit, *_: object) -> str:
+def _after_additive(fit: Fit, name: str, _: float) -> str:
+    if name:
+        return f"Factors change the slope of {name}, so entity and time effects alone fall short."
     if fit.record.optimum.rank:
         return "Entity and time effects alone leave common shocks, so factors are called for."
     return "Entity and time effects alone leave common shocks. Try factors, or robust()."
@@ -153,7 +171,7 @@ def _after_feedback(fit: Fit, name: str, _: float) -> str:
 _TESTS = {
     "Additive effects suffice": _Test(
         _additive,
-        "No sign of further common shocks, though slow trends would not show.",
+        "No sign of further common shocks, though slow trends may not show.",
         _after_additive,
     ),
     "Independent entities": _Test(

@@ -200,6 +200,8 @@ def diagnose() -> list[Study]:
         ("Logit, additive effects", additive),
         ("Linear, additive effects", linear | additive),
         ("Poisson, additive effects", counts | additive | {"confounding": 0.0}),
+        ("Logit, additive, needless factor", additive),
+        ("Linear, additive, needless factor, AR(1) errors of 0.8", linear | additive | serial),
         ("Logit", {}),
         ("Linear, staggered", linear | {"missing": 0.2, "staggered": True}),
         ("Linear, lagged outcome", linear | {"lag_coefficient": 0.5, "factor_ar": 0.5}),
@@ -221,7 +223,7 @@ def diagnose() -> list[Study]:
             _size(100, 50, x_sd=1.0) | data,
             "IFE" + models[data.get("family", "logit")],
             _BOTH if "additive" in data else {},
-            {"n_factors": data.get("n_factors", 2)},
+            {"n_factors": data.get("n_factors", 2) + ("needless" in name)},
             ("diagnose",),
         )
         for name, data in designs

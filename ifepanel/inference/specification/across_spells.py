@@ -50,7 +50,7 @@ def cross_sectional_dependence(residuals: Residuals) -> Evidence:
         covariances = (total + total.T)[pairs]
         terms += covariances * earlier
         earlier += covariances
-    return Evidence(np.array([self_normalised(terms)]), True)
+    return Evidence(np.array([self_normalised(terms)]), one_sided=True)
 
 
 def unequal_slopes(residuals: Residuals, n_slopes: int) -> Evidence:
@@ -76,7 +76,7 @@ def unequal_slopes(residuals: Residuals, n_slopes: int) -> Evidence:
         scores = scores - information * scores.sum(axis=0) / information.sum(axis=0)
         scores /= np.sqrt(noise + np.median(noise) + 1e-300)[:, None]
         z.append(self_normalised(np.prod(scores - scores.mean(axis=0), axis=1)))
-    return Evidence(np.array(z), True)
+    return Evidence(np.array(z), one_sided=True, by_regressor=True)
 
 
 def _spells(share: Array, count: int) -> Array:

@@ -27,7 +27,7 @@ def serial_correlation(residuals: Residuals) -> Evidence:
     neighbours = weights * runs.lag(score, 1) + runs.lead(weights * score, 1)
     through_theta = (residuals.within @ (residuals.curvature * neighbours)) @ residuals.influence
     z = residuals.clustered_z(terms.sum(), terms + through_theta)
-    return Evidence(np.array([z]), False, correlation)
+    return Evidence(np.array([z]), one_sided=False, correlation=correlation)
 
 
 def persistence(residuals: Residuals) -> float:
@@ -73,7 +73,7 @@ def feedback(residuals: Residuals, widened: Projection, added: Array, lags: int)
     inverse, kept = invert_information(widened)
     slopes, terms = -inverse[added] @ (widened.totals + bias), inverse[added] @ widened.scores()
     z = [residuals.clustered_z(*own) for own in zip(slopes, terms, strict=True)]
-    return Evidence(np.where(kept[added], z, np.nan), False)
+    return Evidence(np.where(kept[added], z, np.nan), one_sided=False, by_regressor=True)
 
 
 def _require_pairs(residuals: Residuals) -> None:

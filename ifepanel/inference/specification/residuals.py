@@ -25,6 +25,7 @@ class Evidence(NamedTuple):
 
     z: Array
     one_sided: bool
+    by_regressor: bool = False
     correlation: float = np.nan  # the size of the departure, where it is a correlation
 
 
