@@ -31,7 +31,7 @@ from ifepanel.solvers.newton import Solution
 from ifepanel.solvers.problem import Problem
 from ifepanel.solvers.quadratic import Quadratic
 
-_RIDGE = 3  # times the automatic one, which is faster; at ten times, intervals are 7% too short
+_RIDGE = 1.5  # times the automatic one: more is faster, but at 3 a mixed logit covers too seldom
 _CONTROL_SD = 0.5  # of a prior that keeps the controls' slopes finite; it is undone afterwards
 _MOST_LAGS = 1 / 8  # of the periods; further lags add more noise than they remove bias
 
