@@ -122,7 +122,8 @@ class Layout(ABC):
     @cached_property
     def _blocks_by_part(self) -> list[list[Block]]:
         # Each block also returns sums for every period, so it must hold several entities.
-        cells = max(BLOCK_CELLS, 16 * self.shape[1])
+        # Threads take turns at the interpreter, and longer operations need fewer turns.
+        cells = max(BLOCK_CELLS * (3 if len(self.parts) > 1 else 1), 16 * self.shape[1])
         return [
             [
                 Block(_moved(b.entities, part.entities), _moved(b.cells, part.cells), b.layout, k)

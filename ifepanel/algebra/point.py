@@ -162,7 +162,8 @@ def _balanced(loadings: Array, factors: Array) -> tuple[Array, Array]:
 def _root(columns: Array) -> Array | None:
     root, failed = lapack.dpotrf(columns.T @ columns)
     pivots = root.diagonal().tolist()
-    return None if failed or not min(pivots) > _WELL_CONDITIONED * max(pivots) else root
+    usable = sum(pivots) < np.inf and min(pivots) > _WELL_CONDITIONED * max(pivots)
+    return root if usable and not failed else None
 
 
 def coefficients_on(known: Array, columns: Array) -> Array:

@@ -40,7 +40,9 @@ def leading_singular(
     elif plus is None:
         right = _leading_vectors(_gram_product(matrix), side, k, tol, matrix.dtype)
     else:
-        right = _leading_vectors(lambda v: backward(forward(v)), side, k, tol, matrix.dtype)
+        right = _leading_vectors(
+            lambda v: backward(forward(v[:, None]))[:, 0], side, k, tol, matrix.dtype
+        )
     left = forward(right).astype(float)
     values = np.linalg.norm(left, axis=0)
     order = np.argsort(-values)
@@ -107,8 +109,8 @@ def _leading_vectors(
 
 def _product(matrix: Matrix, plus: tuple[Array, Array] | None) -> Callable[[Array], Array]:
     if plus is None:
-        return matrix.__matmul__
-    return lambda vectors: matrix @ vectors + plus[0] @ (plus[1].T @ vectors)
+        return partial(times, matrix)
+    return lambda vectors: times(matrix, vectors) + plus[0] @ (plus[1].T @ vectors)
 
 
 def floored(layout: Layout, variance: Array) -> Array:
