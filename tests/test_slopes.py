@@ -178,6 +178,17 @@ def test_the_papers_first_step_and_the_jackknife_allow_for_slopes(options):
     assert (abs(fits[0].jackknife().params - fits[0].params) < 2 * fits[0].bse).all()
 
 
+def test_the_robust_estimator_allows_for_slopes():
+    """Trends and group effects in the outcome and in a regressor are then without consequence."""
+    data = panel(n=60, t=30, strength=1.5)
+    extra = 3 * data["size"] * data.t + np.cos(data.cell)
+    moved = data.assign(y=data.y + 2 * extra, x1=data.x1 + extra)
+    slopes = {**BOTH, "entity_slopes": ["t"], "time_slopes": ["region"]}
+    one, other = (build("IFELinear", d, **slopes).fit().robust() for d in (data, moved))
+    assert (abs(one.params - other.params) < 0.5 * one.bse).all()
+    assert (abs(other.params - [1.0, -0.5]) < 3 * other.bse).all() and (other.bse < 0.1).all()
+
+
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
