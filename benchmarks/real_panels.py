@@ -7,7 +7,6 @@ import json
 import sys
 import warnings
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -87,9 +86,7 @@ def measure(case: Case, repeats: int) -> dict[str, Any]:
     found = {"fit": seconds(lambda: fits.append(case.fit(frame)), repeats)}
     if hasattr(fits[0], "robust"):
         found["robust"] = min(seconds(fit.robust, 1) for fit in fits)
-    pooled = partial(case.fit, frame, n_factors=0)
-    shape = {"rank": int(fits[0].n_factors), "rows": int(fits[0].nobs)}
-    return found | shape | {"rank 0": seconds(pooled, repeats)}
+    return found | {"rank": int(fits[0].n_factors), "rows": int(fits[0].nobs)}
 
 
 if __name__ == "__main__":

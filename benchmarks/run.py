@@ -73,7 +73,7 @@ def real(tree: str | None) -> Iterator[Row]:
     runs = [time_real_panels(3), time_real_panels(2, IFEPANEL_KERNEL="0")]
     runs += [time_real_panels(1, PYTHONPATH=tree)] if tree else []
     for own, plain, *other in zip(*runs, strict=True):
-        times = [f"{own[work]:.2f} s" for work in ("fit", "robust", "rank 0")]
+        times = [f"{own[work]:.2f} s" for work in ("fit", "robust")]
         slower = [f"{plain['fit'] / own['fit']:.1f} times"]
         slower += [f"{o['fit'] / own['fit']:.1f} times, rank {o['rank']}" for o in other]
         yield own["name"], f"{own['rows']:,}", str(own["rank"]), *times, *slower
@@ -164,7 +164,7 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="the same as: core stages")
     parser.add_argument("--against", metavar="TREE", help="another checkout, for the real panels")
     given, targets = parser.parse_args(), "work | measured | target | met"
-    columns = "panel | rows | rank | `fit()` | `robust()` | rank 0 | without the kernel"
+    columns = "panel | rows | rank | `fit()` | `robust()` | without the kernel"
     tables = {
         "real": (columns + " | other tree" * bool(given.against), partial(real, given.against)),
         "peers": ("work | ifepanel | peer | estimates apart", peers),
