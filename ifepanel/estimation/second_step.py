@@ -67,25 +67,19 @@ def _opening(starts: Starts, options: Options) -> str:
 
 
 def _race(starts: Starts, opening: str, leader: Leader, options: Options) -> dict[str, Solution]:
-    """Run heats of further starts, for as long as each casts doubt on the estimates."""
+    """Run heats of further starts, for as long as each moves the estimates."""
     announce("further starts")
     tried: dict[str, Solution] = {}
-    for heat, names in enumerate(starts.heats(opening)):
+    for names in starts.heats(opening):
         starts, before = replace(starts, best=leader.solution.point), leader.solution
         found = run_starts(starts, names, options.maxiter, options.n_jobs, leader)
         tried |= found
         winner = min(found.values(), key=lambda solution: solution.objective)
         if leader.gap(winner.objective) < -SAME_OPTIMUM:
             leader = Leader(winner, Quadratic(starts.problem, winner.point))
-        changed = leader.errors_apart(before.point.theta) > _SAME_ANSWER
-        contested = heat == 0 and _has_rivals(leader, found)
-        if leader.solution.converged and not (changed or contested):
+        if leader.solution.converged and leader.errors_apart(before.point.theta) < _SAME_ANSWER:
             break
     return tried
-
-
-def _has_rivals(leader: Leader, found: dict[str, Solution]) -> bool:
-    return any(leader.has_rival_in(leader.gap(s.objective), s.point.theta) for s in found.values())
 
 
 def _is_in_doubt(starts: Starts, best: Solution, model: Quadratic) -> bool:
