@@ -15,12 +15,6 @@ from ifepanel.analysis.verdict import disagreements
 from ifepanel.results.results import fit_of
 
 
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    pyplot.close("all")
-
-
 @pytest.fixture(scope="module")
 def linear():
     data = data_for("IFELinear", 30, 24, n_factors=2)

@@ -35,7 +35,10 @@ def delta_method(fit: Fit, function: Any) -> tuple[pd.Series, Array, list[Note]]
     for k in np.flatnonzero(np.diag(covariance) > 0):
         error = np.sqrt(covariance[k, k])
         for end in (_CRITICAL, -_CRITICAL):
-            reached = evaluate(params + end * fit.covariance @ jacobian[k] / error).iloc[k]
+            try:
+                reached = evaluate(params + end * fit.covariance @ jacobian[k] / error).iloc[k]
+            except (ArithmeticError, ValueError):
+                reached = np.nan
             if not abs((reached - values.iloc[k]) / error - end) < _BENT:
                 bent.append(values.index[k])
     text = (
@@ -62,10 +65,6 @@ def _evaluator(function: Any, names: list[str]) -> Callable[[Array], pd.Series]:
             raise ValueError(
                 f"There is no parameter {name!r}. {suggestion(name, names)}"
             ) from error
-        except (ArithmeticError, ValueError):
-            if "shape" not in seen:
-                raise
-            return seen["shape"] * np.nan
         values = found if isinstance(function, Mapping) else found[None]
         if not isinstance(values, Mapping | pd.Series):
             values = np.ravel(values)
@@ -73,8 +72,6 @@ def _evaluator(function: Any, names: list[str]) -> Callable[[Array], pd.Series]:
             values = dict(zip(labels if len(values) > 1 else ["function"], values, strict=True))
         if any(np.ndim(value) for _, value in values.items()):
             raise ValueError("Each named function must return one number.")
-        seen["shape"] = pd.Series(values, dtype=float)
-        return seen["shape"]
+        return pd.Series(values, dtype=float)
 
-    seen: dict[str, pd.Series] = {}
     return evaluate

@@ -1,7 +1,7 @@
 """Several fits in one table."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -53,6 +53,8 @@ class Comparison(Document):
         Up to nine coefficients get a panel and a scale each. More, or all on `ax`, share one.
         """
         critical_value(alpha, None)
+        if not self._names:
+            raise ValueError("The table has no estimates to plot.")
         frames = []
         for column in self._columns:
             ends = np.column_stack([column.estimates[0], column.intervals(alpha)])
@@ -119,7 +121,7 @@ def compare(
     _check_label(label, caption)
     if isinstance(fits, Mapping):
         fits, names = list(fits.values()), names or list(fits)
-    if not isinstance(fits, Sequence) or not fits:
+    if not isinstance(fits, Collection) or not len(fits):
         raise ValueError("compare takes a list or dict of fitted results, such as [res1, res2].")
     written: Callable[[Any], str] = (lambda text: latex.WithMath(text)) if math else str
     heads = [written(name) for name in names or (f"({k + 1})" for k in range(len(fits)))]
