@@ -62,7 +62,7 @@ def _gram_product(matrix: Matrix) -> Callable[[Array], Array]:
 
 
 def _there_and_back(matrix: Array, vector: Array) -> Array:
-    total = np.zeros_like(vector)
+    total = np.zeros(len(vector), vector.dtype)
     if _compiled.kernel is not None and matrix.dtype == np.float32:
         _compiled.kernel.there_and_back(matrix, vector, total)
         return total
