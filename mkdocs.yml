@@ -22,6 +22,7 @@ nav:
       - Saving: saving.md
   - Evidence:
       - Validation: validation.md
+      - "Appendix: the tables": appendix.md
       - Method: method.md
       - Performance: performance.md
   - Reference:

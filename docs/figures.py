@@ -58,6 +58,28 @@ def the_problem():
     save(figure, "problem")
 
 
+def coverage():
+    """Draw the appendix's first table, so that the picture cannot disagree with it."""
+    text = (DOCS / "appendix.md").read_text(encoding="utf-8")
+    lines = re.search(r"(^\|.*\n)+", text, re.MULTILINE)[0].splitlines()
+    header, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in lines)
+    paper, robust = (
+        [float(row[header.index(name)].split()[0]) for row in rows]
+        for name in ("coverage", "robust coverage")
+    )
+    places = np.arange(len(rows))
+    figure, ax = pyplot.subplots(figsize=(8, 1.1 + 0.27 * len(rows)), layout="constrained")
+    ax.axvline(95, color="0.4", ls=":", lw=1)
+    ax.hlines(places, paper, robust, color="0.8", zorder=0)
+    ax.plot(paper, places, "o", color="C1", mfc="w", mew=1.5, label="The paper's estimator")
+    ax.plot(robust, places, "o", color="C2", label="Robust")
+    ax.set(yticks=places, yticklabels=[row[0] for row in rows], ylim=(len(rows) - 0.4, -0.6))
+    ax.set(xticks=[0, 25, 50, 75, 95], xlabel="95% intervals that hold the truth (%)")
+    ax.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
+    ax.spines[["top", "right"]].set_visible(False)
+    save(figure, "coverage")
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)  # for what else the pages write
@@ -65,3 +87,4 @@ if __name__ == "__main__":
             run_page(page)
         os.chdir(DOCS)
     the_problem()
+    coverage()

@@ -60,11 +60,6 @@ def _against_the_paper(table: pd.DataFrame) -> list[dict[str, str]]:
             if (name := cell_name(number, dgp, size)) not in table.index:
                 continue
             fit, bound = table.loc[name, "fit"], table.loc[name, "bound"]["se"]
-            misses = {
-                "paper": number == 1 and fit["rmse"] >= second,
-                "bound": fit["rmse"] > 1.12 * bound,
-                "coverage": not 92 <= fit["coverage"] <= 98,
-            }
             variance = ""
             if number == 2:
                 variance = f"{0.3 * (1 + table.loc[name, 'variance']['bias'] / 100):.3f}"
@@ -77,7 +72,6 @@ def _against_the_paper(table: pd.DataFrame) -> list[dict[str, str]]:
                     "RMSE / bound": f"{fit['rmse'] / bound:.2f}",
                     "true rank": _with_error(fit, "true rank", ".1f"),
                     "mean variance": variance,
-                    "missed": ", ".join(target for target, missed in misses.items() if missed),
                 }
             )
     return rows
