@@ -44,4 +44,5 @@ plugins:
             filters: ["!^_"]
             heading_level: 3
             show_root_heading: true
+            show_bases: false
             show_source: false
