@@ -9,7 +9,7 @@ import pandas as pd
 
 from ifepanel._typing import Array
 from ifepanel.analysis.fit import Fit
-from ifepanel.results.plots import _axes, _label, _pyplot, _text
+from ifepanel.results.canvas import as_label, axes_for, label_axis, load_pyplot
 
 _MOST_NAMED = 60  # entities whose names fit side by side
 _MOST_OUTSIDE = 3  # names at each edge
@@ -37,7 +37,7 @@ def draw_factors(fit: Fit, bands: pd.DataFrame, alpha: float | None, ax: Any) ->
         panel.set_ylabel(name if ax is None else "Factor")
     if ax is not None:
         ax.legend(frameon=False)
-    _label(panels[-1].xaxis, bands.index, clock, "Period")
+    label_axis(panels[-1].xaxis, bands.index, clock, "Period")
     panels[0].set_title("Factors, each with mean square one" + _with_level(bands, alpha, "bands"))
     return panels[0].figure
 
@@ -73,7 +73,7 @@ def draw_loadings(bands: pd.DataFrame, alpha: float | None) -> Any:
         outside = shown != values
         panel.scatter(places[outside], shown[outside], s=30, fc="w", ec=f"C{k}", zorder=4)
         if named:
-            panel.set_xticks(places, [_text(label) for label in own.index], rotation=90, size=7)
+            panel.set_xticks(places, [as_label(label) for label in own.index], rotation=90, size=7)
             panel.set_xlim(0, len(own) + 1)
     panels[-1].set_xlabel("Entities, in order of their loading")
     panels[0].set_title("Loadings" + _with_level(bands, alpha, "intervals"))
@@ -103,7 +103,7 @@ def draw_loading_pair(loadings: pd.DataFrame, pair: Sequence[int], ax: Any) -> A
         raise ValueError(
             f"against needs two of the fit's {rank} factors, counted from one: (1, 2)."
         )
-    own, ax = loadings.iloc[:, [k - 1 for k in pair]], _axes(ax, (6, 5))
+    own, ax = loadings.iloc[:, [k - 1 for k in pair]], axes_for(ax, (6, 5))
     values = own.to_numpy()
     shown = np.column_stack([np.clip(column, *_view(column)) for column in values.T])
     outside = (shown != values).any(axis=1)
@@ -113,7 +113,7 @@ def draw_loading_pair(loadings: pd.DataFrame, pair: Sequence[int], ax: Any) -> A
     places, taken = (shown - shown.min(axis=0)) / (np.ptp(shown, axis=0) + 1e-300), np.zeros((0, 2))
     distance = np.linalg.norm(places - np.median(places, axis=0), axis=1)
     for row in np.argsort(-distance - outside)[: len(own) if len(own) <= _MOST_NAMED else 15]:
-        text = _text(own.index[row])
+        text = as_label(own.index[row])
         text += " ({:.3g}, {:.3g})".format(*values[row]) * bool(outside[row])
         if not np.all(np.abs(taken - places[row]) < (0.015 * len(text) + 0.01, 0.03), axis=1).any():
             _annotate(ax, text, shown[row], (-4 if places[row, 0] > 0.9 else 4, 0))
@@ -143,7 +143,7 @@ def _padded(low: float, high: float, share: float = 0.08) -> tuple[float, float]
 
 
 def _name(label: Any, value: float, shown: float) -> str:
-    return _text(label) + f" ({value:.3g})" * bool(value != shown)
+    return as_label(label) + f" ({value:.3g})" * bool(value != shown)
 
 
 def _annotate(ax: Any, text: str, spot: Any, offset: tuple[float, float]) -> None:
@@ -152,7 +152,7 @@ def _annotate(ax: Any, text: str, spot: Any, offset: tuple[float, float]) -> Non
 
 
 def _panels(count: int, height: float, *, share: bool) -> Any:
-    figure = _pyplot().figure(figsize=(7, 1 + height * count), layout="constrained")
+    figure = load_pyplot().figure(figsize=(7, 1 + height * count), layout="constrained")
     panels = figure.subplots(count, sharex=share, sharey=share, squeeze=False)[:, 0]
     for panel in panels:
         panel.spines[["top", "right"]].set_visible(False)

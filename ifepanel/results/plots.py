@@ -1,21 +1,19 @@
-"""Pictures of the rank's evidence and of the panel. matplotlib is imported when one is drawn."""
+"""Pictures of the rank's evidence and of the panel."""
 
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ifepanel._typing import Array
 from ifepanel.panel.panel import Panel
-from ifepanel.results.latex import WithMath
+from ifepanel.results.canvas import axes_for, label_axis, load_pyplot
 
 _MOST_BINS = 600
-_TICKS = 7
 _MOST_NAMED = 30
 
 
 def draw_rank(results: Any, ax: Any) -> Any:
-    evidence, ax = results.rank_selection, _axes(ax)
+    evidence, ax = results.rank_selection, axes_for(ax)
     if "statistic" in evidence:
         ax.plot(evidence.index, evidence["statistic"], "o-", label="scores")
         ax.plot(evidence.index, evidence["threshold"], "s--", color="0.4", label="threshold")
@@ -52,10 +50,10 @@ def draw_rank(results: Any, ax: Any) -> Any:
 
 
 def draw_residuals(panel: Panel, residuals: Array, ax: Any) -> Any:
-    ax = _axes(ax, (7, 5))
+    ax = axes_for(ax, (7, 5))
     totals, counts, _ = _binned(panel, residuals)
     limit = np.quantile(np.abs(residuals), 0.98) or 1.0
-    colours = _pyplot().get_cmap("RdBu_r").with_extremes(bad="0.75")
+    colours = load_pyplot().get_cmap("RdBu_r").with_extremes(bad="0.75")
     means = np.where(counts > 0, totals / np.maximum(counts, 1), np.nan)
     image = _heatmap(ax, panel.specification.axes, means, cmap=colours, vmin=-limit, vmax=limit)
     ax.figure.colorbar(image, ax=ax, label="Outcome less fitted value", extend="both")
@@ -64,7 +62,7 @@ def draw_residuals(panel: Panel, residuals: Array, ax: Any) -> Any:
 
 
 def draw_missing(panel: Panel, ax: Any) -> Any:
-    ax = _axes(ax, (7, 5))
+    ax = axes_for(ax, (7, 5))
     _, counts, capacity = _binned(panel, np.zeros(len(panel.y)))
     _heatmap(ax, panel.specification.axes, counts / capacity, cmap="gray", vmin=0, vmax=1)
     ax.set_title("Cells that are absent or dropped, in black")
@@ -86,29 +84,6 @@ def _heatmap(ax: Any, axes: Any, grid: Array, **style: Any) -> Any:
     n, t = len(axes.entities), len(axes.calendar.labels)
     extent = (-0.5, t - 0.5, n - 0.5, -0.5)
     image = ax.imshow(grid, aspect="auto", interpolation="nearest", extent=extent, **style)
-    _label(ax.xaxis, axes.calendar.labels, np.arange(t), "Period")
-    _label(ax.yaxis, axes.entities, np.arange(n), "Entity", n if n <= _MOST_NAMED else 12)
+    label_axis(ax.xaxis, axes.calendar.labels, np.arange(t), "Period")
+    label_axis(ax.yaxis, axes.entities, np.arange(n), "Entity", n if n <= _MOST_NAMED else 12)
     return image
-
-
-def _label(axis: Any, labels: pd.Index, places: Array, fallback: str, most: int = _TICKS) -> None:
-    shown = np.arange(0, len(labels), -(-len(labels) // most))
-    texts = labels[shown].astype(str) if isinstance(labels, pd.DatetimeIndex) else labels[shown]
-    axis.set_ticks(places[shown], [_text(text) for text in texts], fontsize=8)
-    axis.set_label_text(fallback if labels.name is None else _text(labels.name))
-
-
-def _text(label: Any) -> str:
-    return label if isinstance(label, WithMath) else str(label).replace("$", r"\$")
-
-
-def _pyplot() -> Any:
-    try:
-        from matplotlib import pyplot
-    except ImportError:
-        raise ImportError("Plots need matplotlib: pip install matplotlib") from None
-    return pyplot
-
-
-def _axes(ax: Any, size: tuple[float, float] = (7, 4)) -> Any:
-    return _pyplot().figure(figsize=size, layout="constrained").subplots() if ax is None else ax

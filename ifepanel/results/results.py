@@ -26,9 +26,7 @@ from ifepanel.results.diagnosis import Diagnosis
 from ifepanel.results.display import Displaying
 from ifepanel.results.estimates import Estimates
 from ifepanel.results.model_view import model_showing
-from ifepanel.results.summary import (
-    critical_value,
-)
+from ifepanel.results.summary import critical_value
 from ifepanel.results.treatment import TreatmentEffects
 from ifepanel.storage.format import write_fit
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ifepanel.analysis.fit import Fit
-from ifepanel.results.plots import _axes, _label, _text
+from ifepanel.results.canvas import as_label, axes_for, label_axis
 
 _AFTER, _BEFORE = "C0", "0.45"
 _ENDS = ["lower", "upper", "band_lower", "band_upper"]
@@ -16,7 +16,7 @@ def draw_event_study(
     tables: list[pd.DataFrame], outcome: str, alpha: float, relative: bool, ax: Any
 ) -> Any:
     """`tables` holds the held-out periods, if any, and then the treated ones."""
-    ax, level = _axes(ax, (7, 4.2)), f"{100 * (1 - alpha):g}%"
+    ax, level = axes_for(ax, (7, 4.2)), f"{100 * (1 - alpha):g}%"
     low, high = _limits(pd.concat(tables))
     for table in tables:
         before, times = table.index[0] < 0, table.index.to_numpy()
@@ -34,7 +34,7 @@ def draw_event_study(
     ax.margins(x=0.02)
     ax.set_ylim(low, high)
     ax.xaxis.get_major_locator().set_params(integer=True)
-    ax.set(xlabel="Periods since treatment began", ylabel=f"Effect on {_text(outcome)}")
+    ax.set(xlabel="Periods since treatment began", ylabel=f"Effect on {as_label(outcome)}")
     if relative:
         ax.yaxis.set_major_formatter(lambda value, _: f"{100 * value:g}%".replace("-", "−"))
     _count_entities(ax, pd.concat([table["entities"] for table in tables]))
@@ -65,7 +65,7 @@ def _count_entities(ax: Any, counts: pd.Series) -> None:
 
 def draw_counterfactual(fit: Fit, paths: pd.DataFrame, entity: Any, alpha: float, ax: Any) -> Any:
     """`paths` has a row for each period code."""
-    ax, spec = _axes(ax, (7, 4.2)), fit.sample.spec
+    ax, spec = axes_for(ax, (7, 4.2)), fit.sample.spec
     calendar = spec.axes.calendar
     clock = calendar.clock[paths.index]
     grid = paths.set_axis(clock).reindex(np.arange(clock[0], clock[-1] + 1))
@@ -88,11 +88,11 @@ def draw_counterfactual(fit: Fit, paths: pd.DataFrame, entity: Any, alpha: float
     ax.axvline(
         times[np.argmax(treated > 0)] - 0.5, color="0.4", lw=0.8, ls=":", label="First treatment"
     )
-    _label(ax.xaxis, calendar.labels[paths.index], clock, "Period")
+    label_axis(ax.xaxis, calendar.labels[paths.index], clock, "Period")
     ax.tick_params(labelsize=9)
-    ax.set_ylabel(_text(spec.outcome))
+    ax.set_ylabel(as_label(spec.outcome))
     several = entity is None or isinstance(entity, list | set | np.ndarray | pd.Index | pd.Series)
-    ax.set_title("Mean of the treated entities" if several else _text(entity), size=11)
+    ax.set_title("Mean of the treated entities" if several else as_label(entity), size=11)
     _finish(ax)
     return ax.figure
 

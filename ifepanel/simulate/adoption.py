@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from ifepanel._errors import check_choice, check_number
-from ifepanel.simulate.general import _outcomes, _shocks
+from ifepanel.simulate.general import draw_outcomes, draw_shocks
 from ifepanel.simulate.parts import Simulation, autoregression, gather, observed_cells
 
 # The mean function, the index's level, and a unit that makes the designs about equally noisy.
@@ -82,7 +82,9 @@ def policy(
     since = np.arange(t) - np.where(turn < 1, np.floor(t * (0.55 + 0.3 * turn)), t)[:, None]
     untreated = pi + 0.5 * unit * x
     index = untreated + effect * unit * (since >= 0) * np.minimum(0.5 + since / 10, 1)
-    y = _outcomes(family, index, _shocks(autoregression(rng, (n, t), error_ar), family, 0.5), 0)
+    y = draw_outcomes(
+        family, index, draw_shocks(autoregression(rng, (n, t), error_ar), family, 0.5), 0
+    )
     data, truth = gather(
         {"y": y, "x": x, "law": (since >= 0).astype(int), "effect": mean(index) - mean(untreated)},
         observed_cells(rng, (n, t), missing, False),

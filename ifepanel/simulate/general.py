@@ -160,13 +160,13 @@ def panel(
         index[:, 1:] += coefficients[0] * response
     if slope_sd:
         index += slope_sd * rng.standard_normal((n, 1)) * x[0]
-    shocks = _shocks(normal, family, q)
+    shocks = draw_shocks(normal, family, q)
     if heteroskedastic and family in ("linear", "quantile"):
         shocks *= rng.uniform(0.5, 1.5, (n, 1)) * rng.uniform(0.5, 1.5, t)
         shocks *= np.sqrt(0.5 + 0.5 * (x[0] / x[0].std()) ** 2) if family == "linear" else 1
     if overdispersion and family == "poisson":
         index += np.log(rng.gamma(1 / overdispersion, overdispersion, (n, t)))
-    y = _outcomes(family, index, shocks, lag_coefficient)
+    y = draw_outcomes(family, index, shocks, lag_coefficient)
     names, kept = [f"x{j + 1}" for j in range(k)], slice(t - n_periods, None)
     slopes = {"lag(y)": lag_coefficient} if lag_coefficient else {}
     return gather(
@@ -189,7 +189,7 @@ def _covariance(sigma: Any, k: int) -> Array:
     return matrix
 
 
-def _shocks(normal: Array, family: str, q: float) -> Array:
+def draw_shocks(normal: Array, family: str, q: float) -> Array:
     if family in ("probit", "linear"):
         return normal
     uniform = np.clip(special.ndtr(normal), 1e-15, 1 - 1e-15)
@@ -198,7 +198,7 @@ def _shocks(normal: Array, family: str, q: float) -> Array:
     return special.logit(uniform) if family == "logit" else uniform
 
 
-def _outcomes(family: str, index: Array, shocks: Array, lag_coefficient: float) -> Array:
+def draw_outcomes(family: str, index: Array, shocks: Array, lag_coefficient: float) -> Array:
     def draw(index: Array, shocks: Array) -> Array:
         if family == "poisson":
             if index.max() > 30:
