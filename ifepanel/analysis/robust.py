@@ -31,7 +31,6 @@ from ifepanel.solvers.newton import Solution
 from ifepanel.solvers.problem import Problem
 from ifepanel.solvers.quadratic import Quadratic
 
-_RIDGE = 1.5  # times the automatic one: more is faster, but at 3 a mixed logit covers too seldom
 _CONTROL_SD = 0.5  # of a prior that keeps the controls' slopes finite; it is undone afterwards
 _MOST_LAGS = 1 / 8  # of the periods; further lags add more noise than they remove bias
 
@@ -52,7 +51,7 @@ def _robust_fit(fit: Fit) -> Fit:
     announce("robust: components")
     sample, model = fit.sample, Quadratic(fit.problem, fit.record.optimum)
     parts, unit = split_regressors(fit, model.score), _index_unit(model)
-    ridge = max(_RIDGE * fit.loss.ridge_scale * measure(model).ridge_unit, fit.record.ridge)
+    ridge = max(fit.loss.ridge_scale * measure(model).ridge_unit, fit.record.ridge)
     precision = model.dispersion / (_CONTROL_SD * unit) ** 2
     del model
     horizon = max((part.feedback.horizon for part in parts), default=0)

@@ -8,6 +8,8 @@ from ifepanel.algebra.least_squares import fitted_on
 from ifepanel.inference.projection import Projection
 from ifepanel.inference.robust.runs import Runs
 
+_EVIDENT = 3.0  # standard errors of the first autocovariance; short of it, the term is mere noise
+
 
 def serial_bias(projection: Projection, clock: Array) -> Array:
     """Return the addition to b from the scores' autocovariances, up to T^(1/3) periods apart."""
@@ -19,6 +21,7 @@ def serial_bias(projection: Projection, clock: Array) -> Array:
     inverse = invert_blocks(add_ridge(projection.hessian.blocks, r, problem.ridge)[0])
     dispersion = projection.score_variance.sum() / projection.curvature.sum()
     lags, pull = int((problem.layout.size / n) ** (1 / 3)), np.zeros((t, r))
+    first = np.zeros(n)  # each entity's sum of first autocovariances
     for piece in projection.pieces():
         block, (score, curvature) = piece.block, piece.pi[:2]
         layout, own = block.layout, inverse[block.entities]
@@ -30,6 +33,8 @@ def serial_bias(projection: Projection, clock: Array) -> Array:
             # Fitting the effects makes even independent residuals correlate negatively.
             absorbed = dispersion * runs.lag(curvature, k) * np.sum(reach * earlier, axis=0)
             covariance = score * runs.lag(score, k) + absorbed
+            if k == 1:
+                first[block.entities] = np.add.reduceat(covariance, layout.starts[:-1])
             neighbours += covariance * earlier + runs.lead(covariance * design, k)
         spread = np.add.reduceat(outer_rows(design.T, neighbours.T), layout.starts[:-1])
         variance = own @ spread.reshape(own.shape) @ own
@@ -40,6 +45,8 @@ def serial_bias(projection: Projection, clock: Array) -> Array:
         unequal = curvature * moved - _each_times(own, layout.counts, neighbours)
         for a in range(r):
             pull[:, a] += np.bincount(layout.period, unequal[a], t)
+    if abs(first.sum()) <= _EVIDENT * np.sqrt(n) * first.std():
+        return 0 * bias
     starred = point.split_effects(projection.coefficients)[1][:, :, :r]
     return bias + np.einsum("kta,ta->k", starred, pull)
 
