@@ -231,16 +231,26 @@ def test_records_may_gain_fields_with_defaults():
         restore(Outer, {"parts": [{"size": "one"}]})
 
 
-@pytest.mark.parametrize("name", ["logit.ife", "mixed_without_data.ife", "quantile.pickle"])
-def test_format_1_still_opens(name):
-    """These files were written by the first release, from simulated data. Never rewrite them."""
-    path = FIXTURES / "format1" / name
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("format1/logit.ife", "format1/mixed_without_data.ife", "format1/quantile.pickle"),
+        *("format2/robust_without_data.ife", "format2/treatment.ife"),
+    ],
+)
+def test_every_format_still_opens(name):
+    """Each file was written, from simulated data, when its format was new. Never rewrite them."""
+    path = FIXTURES / name
     fit = pickle.loads(path.read_bytes()) if path.suffix == ".pickle" else ifepanel.load(path)
-    expected = json.loads((FIXTURES / "format1" / "expected.json").read_text())[name]
+    expected = json.loads(path.with_name("expected.json").read_text())[path.name]
     assert_allclose(fit.params, expected["params"], rtol=1e-9)
     assert_allclose(fit.bse, expected["bse"], rtol=1e-9)
     rows = pd.DataFrame(expected["rows"]).assign(time=lambda d: pd.PeriodIndex(d["time"], freq="Q"))
     assert_allclose(fit.predict(rows), expected["predicted"], rtol=1e-7)
     assert "Factors:" in fit.summary().as_text()
+    if "robust" in expected:
+        assert_allclose(fit.robust().summary2().tables[1], expected["robust"], rtol=1e-7)
+    if "att" in expected:
+        assert fit.treatment_effects().att == pytest.approx(expected["att"], rel=1e-4)
     if "margeff" in expected:
         assert_allclose(fit.get_margeff().margeff, expected["margeff"], rtol=1e-4)
