@@ -22,6 +22,7 @@ from ifepanel.inference.robust.feedback import measure_feedback
 from ifepanel.inference.robust.pooling import Regressor, pool
 from ifepanel.inference.robust.runs import Runs
 from ifepanel.montecarlo.real_panels import real_panel
+from ifepanel.solvers.quadratic import Quadratic
 
 
 def layout_of(observed):
@@ -288,3 +289,66 @@ def test_a_factor_that_the_user_left_out_is_fitted():
     robust = fit.robust()
     assert robust.n_factors == 1
     assert abs(robust.params["x1"] - 1) < 3 * robust.bse["x1"] < abs(fit.params["x1"] - 1)
+
+
+def test_components_withheld_for_feedback_are_flagged():
+    rng, layout = np.random.default_rng(0), layout_of(np.ones((60, 50), bool))
+    noise, common = rng.normal(size=3000), np.outer(rng.normal(size=60), rng.normal(size=50))
+    assert common_components(layout, noise + common.ravel(), floor=1e3).withheld
+    assert not common_components(layout, noise + common.ravel()).withheld
+    assert not common_components(layout, noise, floor=1e3).withheld
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_without_data_the_controls_are_kept_only_as_their_sum():
+    data = hidden_factor(0)
+    robust = IFELogit.from_formula(FORMULA, data).fit().robust()
+    before, predicted = robust._fit.record.controls, robust.predict(data)
+    robust.remove_data()
+    after = robust._fit.record.controls
+    assert len(before.slopes) > 1 and after.slopes.tolist() == [1] and not after.covariance.size
+    assert_allclose(robust.predict(data), predicted, atol=1e-10)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_rows_and_summaries_say_what_the_robust_fit_used():
+    data = data_for("IFELinear", 60, 50, n_factors=1, seed=2)
+    data["y"] += 2 * np.outer(*(np.random.default_rng(0).normal(size=n) for n in (60, 50))).ravel()
+    robust = IFELinear.from_formula(FORMULA, data).fit(n_factors=0).robust()
+    assert robust.n_factors and "added" in str(robust.summary())
+    table = robust.rank_sensitivity(ranks=[0, robust.n_factors], ridges=[])
+    assert table.index.is_unique and 0 not in table.index.get_level_values("n_factors")
+    assert_allclose(table.loc[(robust.n_factors, robust.ridge), "x1"], robust.params["x1"])
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_summary_claims_feedback_only_where_it_was_measured():
+    data = data_for("IFELinear", 40, 30, n_factors=1, seed=1)
+    assert "factors and feedback" in str(IFELinear.from_formula(FORMULA, data).fit().summary())
+    entity, time = (data.index.get_level_values(k).to_numpy() for k in (0, 1))
+    alternate = data[(entity + time) % 2 == 0]
+    fit = IFELinear.from_formula(FORMULA, alternate).fit(n_factors=0)
+    assert "but not for feedback" in str(fit.summary())
+
+
+def test_use_t_reaches_a_robust_fit_that_took_the_covariance_over():
+    fit = IFELinear.from_formula(FORMULA, data_for("IFELinear", 50, 40, seed=1)).fit(cov_type="HC1")
+    assert not fit.robust().use_t
+    fit.use_t = True
+    assert fit.robust().use_t
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_first_fit_that_did_not_converge_is_never_the_one_to_report():
+    fit = IFELogit.from_formula(FORMULA, data_for("IFELogit", 60, 50, seed=1)).fit(maxiter=1)
+    assert not fit.converged
+    assert "first fit did not converge: report the robust" in str(fit.summary())
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_unequal_weights_leave_the_unit_of_the_index_alone():
+    data, units = data_for("IFELinear", 80, 60, n_factors=0, seed=1), []
+    for weights in (None, np.random.default_rng(0).lognormal(size=len(data))):
+        fit = IFELinear.from_formula(FORMULA, data, weights=weights).fit(n_factors=0)._fit
+        units.append(robust_module._index_unit(Quadratic(fit.problem, fit.record.optimum)))
+    assert_allclose(*units, rtol=0.05)

@@ -9,7 +9,7 @@ from statsmodels.tools import sm_exceptions
 from ifepanel._errors import some
 from ifepanel._typing import Array
 from ifepanel.algebra.point import Point
-from ifepanel.analysis.record import Note, Record
+from ifepanel.analysis.record import Note, Record, caution
 from ifepanel.analysis.sample import Sample
 from ifepanel.estimation.options import Options
 from ifepanel.estimation.pipeline import Prepared
@@ -45,10 +45,6 @@ def not_converged(what: str, remedy: str = "Use fewer factors.") -> Note:
     return Note("ConvergenceWarning", f"{what} did not converge. {remedy}")
 
 
-def _caution(text: str) -> Note:
-    return Note("EstimationWarning", text)
-
-
 def about_solvers(prepared: Prepared, solution: Solution) -> Iterator[Note]:
     first = prepared.first.solution
     if first.status in ("maxiter", "stalled"):
@@ -71,17 +67,17 @@ def about_solvers(prepared: Prepared, solution: Solution) -> Iterator[Note]:
 def about_rank(prepared: Prepared, solution: Solution, noise_share: float) -> Iterator[Note]:
     rank = prepared.choice.rank
     if solution.point.rank < rank:
-        yield _caution(
+        yield caution(
             f"The ridge shrank {rank - solution.point.rank} of {rank} factors to nothing, and they "
             "were removed. Use a smaller ridge, or fewer factors."
         )
     if prepared.choice.capped:
-        yield _caution(
+        yield caution(
             f"The rank reached its cap of {rank} (max_factors, or what the panel can bear), and "
             "more factors may remain. Report robust(), which allows for them."
         )
     elif noise_share > _MOSTLY_NOISE and not prepared.choice.evidence:
-        yield _caution(
+        yield caution(
             "The weakest factor is hard to tell from noise, which biases the estimates. "
             'Let the data choose, with n_factors="auto".'
         )
@@ -100,7 +96,7 @@ def about_starts(second: SecondStep, errors: Array, natural: list[Array]) -> Ite
     rivals = (gaps > SAME_OPTIMUM) & (apart > 1) & settled
     rivals &= gaps < CLOSE_RIVAL * (len(best.point.loadings) + len(best.point.factors))
     if rivals.any():
-        yield _caution(
+        yield caution(
             f"The starts disagree: {np.sum(gaps <= SAME_OPTIMUM)} of {len(gaps)} reached the best "
             f"optimum, which is reported. Another, lower by {gaps[rivals].min():.3g} in "
             f"log-likelihood, has estimates {apart[rivals][gaps[rivals].argmin()]:.1f} standard "
@@ -108,24 +104,26 @@ def about_starts(second: SecondStep, errors: Array, natural: list[Array]) -> Ite
         )
 
 
-def about_size(problem: Problem, point: Point) -> Iterator[Note]:
+def about_size(
+    problem: Problem, point: Point, check: str = "Check with compare_corrections()."
+) -> Iterator[Note]:
     y, (n, t) = problem.cells.y, problem.layout.shape
     events = min(y.sum(), len(y) - y.sum()) if problem.loss.outcome == "binary" else np.inf
     sides = ("T", "entity", n, point.period_design), ("N", "period", t, point.entity_design)
     unit = "rows" if problem.cells.weights is None else "rows' worth of weight"
-    remedy = "Use fewer factors." if point.rank else "Check with compare_corrections()."
+    remedy = "Use fewer factors." if point.rank else check
     for (side, what, count, design), rows in zip(sides, _mean_rows(problem), strict=True):
         own = design.shape[1]
         # Beyond the first effect, an outcome that is not binary needs half as many rows.
         needed = own if problem.loss.outcome == "binary" else min(own, (own + 1) / 2)
         if rows < _ROWS_A_PARAMETER * needed:
-            yield _caution(
+            yield caution(
                 f"{side} is too small for the asymptotics: the average {what} has {rows:.1f} "
                 f"{unit} for {own} effects of its own, so bias may remain. {remedy}"
             )
             return
         if point.rank and events < _EVENTS_A_PARAMETER * own * count:
-            yield _caution(
+            yield caution(
                 f"The outcome is rare for this many factors: the average {what} has "
                 f"{events / count:.1f} events for {own} effects of its own, so bias may remain. "
                 + remedy
@@ -158,7 +156,7 @@ def about_halves(halves: list[Subpanel], calendar: Calendar) -> Iterator[Note]:
         what = f"The jackknife's {', '.join(failed[-2:])}"
         yield not_converged(what, "Use the analytical correction.")
     if calendar.doubt and any("periods" in half.name for half in halves):
-        yield _caution(
+        yield caution(
             f"The jackknife splits the periods in a guessed order: {calendar.doubt}. "
             "Convert the time labels to dates."
         )
@@ -171,13 +169,13 @@ def about_correction(names: list[str], record: Record, slopes: slice) -> Iterato
     errors, shown = np.sqrt(np.abs(np.diag(record.covariance)))[slopes], np.array(names)[slopes]
     change = np.abs(after - before)
     if (large := (change > _LARGE_CORRECTION * np.abs(before)) & (change > 2 * errors)).any():
-        yield _caution(
+        yield caution(
             f"The bias correction is large against the estimate for {some(shown[large].tolist())}, "
             "so some bias may remain. See compare_corrections()."
         )
     apart = np.abs(after - analytical) > _CORRECTIONS_APART * errors
     if record.correction == "jackknife" and apart.any():
-        yield _caution(
+        yield caution(
             "The jackknife and the analytical correction disagree on "
             f"{some(shown[apart].tolist())}. The jackknife overshoots on short panels, and needs "
             "halves that are alike. See compare_corrections()."
@@ -208,13 +206,18 @@ def about_regressors(sample: Sample, projection: Projection, within: Array) -> I
 
 def about_components(sample: Sample, components: list[Components]) -> Iterator[Note]:
     """Say which slopes the robust estimator cannot protect."""
-    names = zip(sample.spec.design.names, components, strict=True)
+    names = list(zip(sample.spec.design.names, components, strict=True))
     if bare := [name for name, c in names if c.exhausted and c.left.shape[1] < _LOW_RANK]:
         yield Note(
             "CollinearityWarning",
             f"The effect of {some(bare)} cannot be identified apart from a factor of the same "
             "shape, because the regressor is itself of low rank. The interval assumes that no "
             "such factor was missed: say so when you report it.",
+        )
+    if echoing := [name for name, c in names if c.withheld]:
+        yield caution(
+            f"The common components of {some(echoing)} are too full of past errors to serve as "
+            "controls. The interval allows for that feedback, but not for a missed factor."
         )
 
 
@@ -238,7 +241,7 @@ def about_lags(sample: Sample, options: Options, shift: Array) -> Iterator[Note]
     if options.bias_correction != "analytical":
         return
     if (np.abs(shift) > _MORE_LAGS_MATTER).any():
-        yield _caution(
+        yield caution(
             f"With lags={further_lags(options.lags)}, the correction would move an estimate by "
             f"{np.abs(shift).max():.1f} more standard errors. The outcome is persistent: "
             "raise lags."
@@ -252,7 +255,7 @@ def about_lags(sample: Sample, options: Options, shift: Array) -> Iterator[Note]
     past, present = past - past.mean(), present - present.mean(axis=1, keepdims=True)
     for name, x in zip(spec.design.names, present, strict=True):
         if (x @ past) ** 2 > (1 - 1e-6) * (x @ x) * (past @ past) and np.ptp(x) * np.ptp(past) > 0:
-            yield _caution(f"{name!r} is the lagged outcome, but lags=0. Pass lags=1 or more.")
+            yield caution(f"{name!r} is the lagged outcome, but lags=0. Pass lags=1 or more.")
 
 
 def about_clusters(rule: CovarianceRule) -> Iterator[Note]:
@@ -261,6 +264,6 @@ def about_clusters(rule: CovarianceRule) -> Iterator[Note]:
         what, remedy = "clusters", "finer clusters if you can"
         if rule.kind != "cluster":
             what, remedy = "periods", 'cov_type="cluster"'
-        yield _caution(
+        yield caution(
             f"With only {fewest} {what}, these standard errors may be too small. Use {remedy}."
         )

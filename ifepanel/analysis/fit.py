@@ -105,6 +105,7 @@ class Fit:
             covariance_choice=choice,
             robust=robust.without_data().record if robust else None,
             criteria_llf=self.criteria_llf,
+            controls=self.record.controls and self.record.controls.summed(),
         )
         return Fit(replace(self.sample, data=None), record)
 

@@ -51,6 +51,10 @@ class Note(NamedTuple):
         return self.text.partition(":")[0]
 
 
+def caution(text: str) -> Note:
+    return Note("EstimationWarning", text)
+
+
 class CovarianceChoice(NamedTuple):
     """`groups` holds "entity", "time", or a code for each row of the frame."""
 
@@ -105,6 +109,15 @@ class Controls(NamedTuple):
     def sides(self) -> tuple[Array, Array]:
         """Two matrices whose product is the controls' part of π."""
         return self.left * self.slopes[self.band], self.right
+
+    def summed(self) -> "Controls":
+        """Keep only their part of π, since the components would give the regressors back."""
+        if not (self.slopes.size and self.covariance.size):
+            return self
+        (left, first), (right, second) = (np.linalg.qr(side) for side in self.sides)
+        u, values, vt = np.linalg.svd(first @ second.T, full_matrices=False)
+        band = np.zeros(len(values), int)
+        return Controls(left @ u * values, right @ vt.T, band, np.ones(1), np.zeros((0, 0)))
 
 
 class Record(NamedTuple):

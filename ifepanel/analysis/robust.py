@@ -78,7 +78,13 @@ def _robust_fit(fit: Fit) -> Fit:
         coverage=coverage,
         ridge=problem.ridge,
         covariance_choice=choice,
-        solver={**fit.record.solver, **solution.report(), "noise_share": free.noise_share},
+        solver={
+            **fit.record.solver,
+            **solution.report(),
+            "noise_share": free.noise_share,
+            "added_factors": point.rank - fit.record.optimum.rank,
+            "feedback_measured": any(part.feedback.leads.size for part in parts),
+        },
         starts={},
         halves={},
         fit_notes=notes,
@@ -90,9 +96,14 @@ def _robust_fit(fit: Fit) -> Fit:
 
 def _index_unit(model: Quadratic) -> float:
     """Return the move of the index that matters as much as one unit of a logit's."""
-    limit = model.problem.loss.step_limit
+    limit, weights = model.problem.loss.step_limit, model.problem.cells.weights
     # A logit's step limit is three, and its noise has a standard deviation of about two.
-    return limit / 3 if np.isfinite(limit) else np.sqrt(model.dispersion / model.metric.mean()) / 2
+    if np.isfinite(limit):
+        return limit / 3
+    variance = model.dispersion / model.metric.mean()
+    if weights is not None:  # unequal weights make the scores noisier, but not the outcome
+        variance *= weights.mean() * np.sum(model.score**2 / weights) / np.sum(model.score**2)
+    return np.sqrt(variance) / 2
 
 
 def _regressors(parts: list[RegressorParts], problem: Problem, rank: int) -> list[Regressor]:
@@ -123,7 +134,7 @@ def _notes(
         *([] if solution.converged else [diagnostics.not_converged("The robust fit")]),
         *diagnostics.about_information(projection, singular),
         *diagnostics.about_components(sample, [part.components for part in parts]),
-        *diagnostics.about_size(fit.problem, fit.record.optimum),
+        *diagnostics.about_size(fit.problem, solution.point, "Report it with that caveat."),
         *diagnostics.about_clusters(rule),
         *about_few_clusters(sample, projection, influence, rule),
     ]

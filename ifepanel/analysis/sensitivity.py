@@ -36,7 +36,11 @@ def sensitivity(
             other = with_robust(other).robust or other
         # A rank that drops rows can make further dummies redundant.
         record, found = other.record, np.column_stack([other.params(), other.errors])
-        rows[r, kappa] = (
+        # A robust fit can add factors and raise the ridge, and so repeat another row.
+        key = (r, kappa) if record.controls is None else (record.optimum.rank, record.ridge)
+        if key in rows and other is not fit:
+            continue
+        rows[key] = (
             *pd.DataFrame(found, other.sample.names).reindex(names).to_numpy().T.ravel(),
             record.llf,
             record.coverage.nobs,
@@ -44,4 +48,4 @@ def sensitivity(
         )
     columns = [*names, *(f"se({name})" for name in names), "llf", "nobs", "converged"]
     index = pd.MultiIndex.from_tuples(list(rows), names=["n_factors", "ridge"])
-    return pd.DataFrame(list(rows.values()), index, columns)
+    return pd.DataFrame(list(rows.values()), index, columns).sort_index()

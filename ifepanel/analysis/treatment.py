@@ -12,7 +12,7 @@ import pandas as pd
 from ifepanel._errors import check_choice, check_number, some
 from ifepanel._typing import Array
 from ifepanel.analysis.fit import Fit
-from ifepanel.analysis.record import Note
+from ifepanel.analysis.record import Note, caution
 from ifepanel.analysis.study import Arranged, arrange
 from ifepanel.inference.treatment.averages import Averages, Averaging
 from ifepanel.inference.treatment.counterfactuals import Counterfactuals, Method, Obstacle
@@ -220,40 +220,40 @@ class TreatmentAnalysis:
         if not (self.fit.record.converged and found.sensitivity.solved):
             yield Note("ConvergenceWarning", "The fit behind these effects did not converge.")
         if found.obstacles.any():
-            yield _caution(
+            yield caution(
                 f"{len(self.left_out):,} treated rows have no estimate and are left out of every "
                 f"average ({self.left_out_text}). See .left_out."
             )
         if (limited := found.own.excess(found.common, found.owner) != 0).any():
-            yield _caution(
+            yield caution(
                 f"The factors would carry {limited.sum():,} imputations far beyond anything "
                 f"observed, so they were cut back ({self._named(limited)}). Try fewer factors."
             )
         slope = found.study.loss.mean(found.index)[1]
         far = found.index_variance * slope > _FAR * found.dispersion[found.owner]
         if not found.study.is_bounded and (far & ~limited).any():
-            yield _caution(
+            yield caution(
                 f"{far.sum():,} imputations reach far beyond their entity's untreated rows and are "
                 f"very noisy ({self._named(far)}). Use fewer factors or slopes, or leave out "
                 "entities that are treated early."
             )
         options, compared = self.fit.options, self.fit.record.rank_evidence.get("rank", ())
         if options.chooses_rank_by("forecast") and options.max_factors and len(compared) < 2:
-            yield _caution(
+            yield caution(
                 "Too few periods or entities are untreated to try any factor, so these effects "
                 "rest on parallel trends."
             )
         if self.fit.sample.spec.outcome_lag:
-            yield _caution(
+            yield caution(
                 "The lagged outcome is itself treated, so these effects leave out what earlier "
                 "treatment passes on through it. For total effects, take it out of the formula."
             )
         if np.isnan(overall.se[0]):
-            yield _caution(
+            yield caution(
                 "Too few entities are untreated to serve as placebos, so there is no error."
             )
         elif not overall.by_placebo[0] and overall.df[0] < _FEW_DF:
-            yield _caution(
+            yield caution(
                 f"The standard error rests on {overall.df[0] + 1:.1f} clusters in effect, and may "
                 "be too small."
             )
@@ -261,10 +261,6 @@ class TreatmentAnalysis:
     def _named(self, flags: Array) -> str:
         entities = self.arranged.entities[self.found.study.entity[self.found.cells[flags]]]
         return some(self.fit.sample.spec.axes.entities[np.unique(entities)].tolist())
-
-
-def _caution(text: str) -> Note:
-    return Note("EstimationWarning", text)
 
 
 def _clusters(fit: Fit, arranged: Arranged) -> tuple[Array, str]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ifepanel._typing import Array
 
-_MOST_LEVERAGE = 0.9  # leverages are approximate, and one near 1 would swamp the sum
+MOST_LEVERAGE = 0.9  # leverages are approximate, and one near 1 would swamp the sum
 
 
 class CovarianceRule(NamedTuple):
@@ -36,7 +36,7 @@ def sandwich(
         n, leverage = repeats.sum(), None if leverage is None else leverage / repeats
         influence = influence / np.sqrt(repeats) if rule.kind.startswith("HC") else influence
     if leverage is not None:
-        kept = 1 - np.clip(leverage, 0, _MOST_LEVERAGE)
+        kept = 1 - np.clip(leverage, 0, MOST_LEVERAGE)
         influence = influence / (np.sqrt(kept) if rule.kind == "HC2" else kept)
     if rule.kind.startswith("HC"):
         return influence @ influence.T * (n / df_resid if rule.kind == "HC1" else 1)

@@ -46,7 +46,10 @@ class InheritedResults(LikelihoodModelResults):
     @use_t.setter
     def use_t(self, value: bool) -> None:
         choice = self._fit.record.covariance_choice._replace(use_t=bool(value))
-        self._fit = self._fit.changed(covariance_choice=choice)
+        robust = self._fit.record.robust
+        if robust and robust.covariance_choice.description == choice.description:
+            robust = robust._replace(covariance_choice=choice)  # it took this covariance over
+        self._fit = self._fit.changed(covariance_choice=choice, robust=robust)
 
     @property
     def llf(self) -> float:

@@ -60,8 +60,9 @@ class IFEResults(Displaying, InheritedResults):
     nu, ridge : float
         The penalties of the first and the second step.
     llf, deviance, aic, bic : float
-        At the second step's optimum, without the ridge. The criteria count the effects, rank
-        models alike in any units, and are NaN where there is no likelihood.
+        At the second step's optimum (for `robust`, at its estimates), without the ridge. The
+        criteria count the effects, rank models alike in any units, and are NaN where there is no
+        likelihood.
     scale : float
         The residual variance of `IFELinear`, and one otherwise.
     omitted : list of str
@@ -150,7 +151,8 @@ class IFEResults(Displaying, InheritedResults):
         """
         fit = self._with_robust(disp).robust or self._fit
         warn(fit.record.notes, 2)
-        return IFEResultsWrapper(type(self)(self.model, fit))
+        model = model_showing(copy.copy(self.model), fit)  # the first fit's model stays as it is
+        return IFEResultsWrapper(type(self)(model, fit))
 
     def treatment_effects(self, *, inference: str = "auto") -> TreatmentEffects:
         """Compare the treated rows with what the fit to untreated rows predicts for them.

@@ -161,7 +161,8 @@ def beside_robust(
 
 def _robust_text(fit: Fit) -> str:
     errors = fit.record.covariance_choice.description.removeprefix("Standard errors")
-    return f"Robust estimates allow for missed factors and feedback. Their errors{errors}"
+    feedback = " and" if fit.record.solver["feedback_measured"] else ", but not for"
+    return f"Robust estimates allow for missed factors{feedback} feedback. Their errors{errors}"
 
 
 def effects_text(fit: Fit) -> str:
@@ -170,7 +171,9 @@ def effects_text(fit: Fit) -> str:
 
 
 def rank_text(fit: Fit) -> str:
-    options = fit.record.options
+    options, added = fit.record.options, fit.record.solver.get("added_factors", 0)
+    if added > 0:
+        return f"robust, {added} added"
     if options["n_factors"] != "auto":
         return "user"
     checked = options["rank_method"] == "parallel" and "held_out_loss" in fit.record.rank_evidence
@@ -219,7 +222,8 @@ def _notes(fit: Fit) -> list[str]:
     if spec.treatment:
         notes.append(
             f"Fitted to the {spec.treatment.factors_from} rows. For the effect of "
-            f"{spec.treatment.name}, see treatment_effects()."
+            f"{spec.treatment.name}, see treatment_effects()"
+            + ("." if record.controls is None else " of the first fit.")
         )
     if spec.success is not None:
         notes.append(f"The model is for the chance that {spec.outcome} is {spec.success!r}.")

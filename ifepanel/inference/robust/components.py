@@ -22,6 +22,7 @@ class Components(NamedTuple):
     right: Array
     n_distinct: int  # how many stand out from noise
     exhausted: bool  # whether one more would leave nothing of the regressor
+    withheld: bool  # whether some stand out, but all of them are below the floor
 
 
 def common_components(layout: Layout, x: Array, floor: float = 0.0) -> Components:
@@ -48,7 +49,8 @@ def common_components(layout: Layout, x: Array, floor: float = 0.0) -> Component
     bearable = np.array(left_over) >= _LEAST_LEFT
     kept = int(np.cumprod(bearable & (np.linalg.norm(left, axis=0) > floor)).sum())
     exhausted = kept < len(bearable) and not bearable[kept]
-    return Components(left[:, :kept], right[:, :kept], min(n_distinct, kept), exhausted)
+    withheld = n_distinct > 0 and kept == 0 and not exhausted
+    return Components(left[:, :kept], right[:, :kept], min(n_distinct, kept), exhausted, withheld)
 
 
 def _count_above_noise(values: Array, energy: float, shape: tuple[int, int]) -> int:

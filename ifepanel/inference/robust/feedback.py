@@ -17,7 +17,6 @@ _ORDER = 4  # enough for a quarterly regressor's seasons
 _LEADS = 12  # a year of months; no more than a quarter of the periods
 # Later leads count only if beyond doubt: missed factors mimic them, and each adds variance.
 _SIGNIFICANT = 4.0
-_LEAST_PAIRED = 0.2  # share of cells with a next period; with fewer, feedback cannot be measured
 _HORIZON_SHARE = 0.9  # of the response, that the lags of the bias correction should cover
 # The correction is linear. It holds for components of which feedback explains under half.
 _CLEARANCE = 1.5
@@ -70,7 +69,7 @@ def measure_feedback(runs: Runs, x: Array, errors: Array, span: int) -> Feedback
     """`x` is free of the fitted effects, and `span` is the length of the calendar."""
     layout = runs.layout
     longest = min(int(runs.age.max()), max(1, span // 4))
-    if np.mean(runs.age > 0) < _LEAST_PAIRED:
+    if runs.too_few_pairs:
         return no_feedback(layout.size)
     innovations, memory = _autoregression(runs, x, min(_ORDER, longest), span)
     leads, impacts = [], np.zeros(_LEADS + 1)

@@ -8,7 +8,7 @@ from ifepanel._typing import Array
 from ifepanel.algebra.effects_hessian import add_ridge, invert_blocks, outer_rows
 from ifepanel.algebra.point import Point
 from ifepanel.inference.bias import expand_sums
-from ifepanel.inference.covariance import CovarianceRule, sandwich
+from ifepanel.inference.covariance import MOST_LEVERAGE, CovarianceRule, sandwich
 from ifepanel.inference.projection import Projection
 from ifepanel.inference.robust.components import Components
 from ifepanel.inference.robust.feedback import Feedback
@@ -17,7 +17,6 @@ from ifepanel.solvers.problem import Problem
 
 _DOUBT = 0.3  # of a feedback correction: it is of first order, and takes components as given
 _JITTER = 1e-8  # of a control's information, since a factor or another control can absorb it
-_MOST_LEVERAGE = 0.9
 
 
 class RegressorParts(NamedTuple):
@@ -132,7 +131,7 @@ def _unshrunk_scores(projection: Projection) -> Array:
         leverage = projection.curvature * layout.expand(
             pairs, invert_blocks(blocks).reshape(len(blocks), -1)
         )
-        scores /= np.sqrt(1 - np.clip(leverage, 0, _MOST_LEVERAGE))
+        scores /= np.sqrt(1 - np.clip(leverage, 0, MOST_LEVERAGE))
     return scores
 
 
@@ -145,6 +144,7 @@ def _design_effect(
     """
     if not len(scores):
         return 1.0
+    rule = rule._replace(kind="HC0") if rule.kind == "HC1" else rule
     observed = sandwich(scores, rule, None, 1, scores.shape[1])
     ratio = float(np.trace(np.linalg.solve(modelled, observed))) / len(scores)
     independent = projection.score_variance.sum() / projection.curvature.sum()

@@ -5,6 +5,8 @@ import numpy as np
 from ifepanel._typing import Array
 from ifepanel.algebra.layout import Layout
 
+_LEAST_PAIRED = 0.2  # share of cells that follow another; with fewer, dynamics cannot be measured
+
 
 class Runs:
     """`age` counts the cells that precede each cell in its run."""
@@ -15,6 +17,7 @@ class Runs:
         opens[layout.starts[:-1]] = True
         place = np.arange(layout.size)
         self.age = place - np.maximum.accumulate(place * opens)
+        self.too_few_pairs = bool(np.mean(~opens) < _LEAST_PAIRED)
 
     def lag(self, values: Array, k: int) -> Array:
         """Return each cell's value k periods earlier, or zero; cells are on the last axis."""

@@ -13,7 +13,6 @@ from ifepanel.inference.specification.residuals import (
     times_own,
 )
 
-_LEAST_PAIRED = 0.2  # share of the cells that follow another
 _MOST_PERSISTENT = 0.95  # nearer to one, a panel cannot tell the errors from an effect
 _NEW = 1e-6  # share of a change that the regressors must leave unexplained
 
@@ -77,5 +76,5 @@ def feedback(residuals: Residuals, widened: Projection, added: Array, lags: int)
 
 
 def _require_pairs(residuals: Residuals) -> None:
-    if np.mean(residuals.runs.age > 0) < _LEAST_PAIRED:
+    if residuals.runs.too_few_pairs:
         raise Untestable("too few rows are in successive periods")

@@ -8,10 +8,10 @@ import numpy as np
 from ifepanel._typing import Array
 from ifepanel.algebra.effects_hessian import add_ridge, gram_blocks, invert_blocks
 from ifepanel.algebra.least_squares import fitted_on
+from ifepanel.inference.covariance import MOST_LEVERAGE
 from ifepanel.inference.projection import Projection, invert_information
 from ifepanel.inference.robust.runs import Runs
 
-_MOST_LEVERAGE = 0.9
 # A sum of k self-normalised terms is at most √k, and its tail is far from normal below this.
 _FEWEST_TERMS = 5
 
@@ -73,7 +73,7 @@ class Residuals:
     def unfitted(self) -> tuple[Array, Array]:
         """One less each cell's leverage on its entity's effects, and on its period's."""
         by_entity, by_period = (
-            1 - np.clip(self.curvature * np.sum(reach * design, axis=1), 0, _MOST_LEVERAGE)
+            1 - np.clip(self.curvature * np.sum(reach * design, axis=1), 0, MOST_LEVERAGE)
             for reach, design in zip(self.reaches, self.designs, strict=True)
         )
         return by_entity, by_period

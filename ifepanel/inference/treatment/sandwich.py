@@ -12,11 +12,11 @@ from scipy import sparse
 
 from ifepanel._typing import Array
 from ifepanel.estimation.imputation.own_effects import dot_rows, times_blocks
+from ifepanel.inference.covariance import MOST_LEVERAGE
 from ifepanel.inference.treatment.counterfactuals import Counterfactuals
 
 # With fewer clusters a sandwich is known to be erratic, and a mean takes out too much of each.
 ENOUGH_CLUSTERS = 10
-_MOST_LEVERAGE = 0.9  # as for HC2: one near 1 would swamp the sum
 _LARGEST_SHIFT = 3.0  # of an index; a larger effect leaves no noise from which to judge the rest
 _AT_ONCE = 4_000_000  # averages times cells
 
@@ -78,7 +78,7 @@ class Sandwich:
         gradients = map(self._gradient, weights * self._slope, past)
         common, by_period = (np.array(part) for part in zip(*gradients, strict=True))
         on_scores = sensitivity.cell_weights(common, by_period)
-        kept = 1 - np.clip(sensitivity.period_leverage, 0, _MOST_LEVERAGE)
+        kept = 1 - np.clip(sensitivity.period_leverage, 0, MOST_LEVERAGE)
         fitted = (on_scores * (sensitivity.terms.value / np.sqrt(kept))) @ self._over_fit
         noise = (weights**2 * self._outcome_variance) @ self._over_treated
         past_variance = found.dispersion[own.owner] * own.weights * found.terms.slope
@@ -119,7 +119,7 @@ class Sandwich:
         leverage = np.maximum(share, by_cluster(self._treated_slope * self._leverage) / size)
         # The residuals hold the error in an entity's effects at the treated slope of the mean.
         seen = noise + (size / (by_cluster(self._slope) + 1e-300)) ** 2 * learning
-        scale = (noise + learning) / (seen + 1e-300) / (1 - np.minimum(leverage, _MOST_LEVERAGE))
+        scale = (noise + learning) / (seen + 1e-300) / (1 - np.minimum(leverage, MOST_LEVERAGE))
         return errors * np.sqrt(scale)
 
     @cached_property
