@@ -10,7 +10,7 @@ from scipy import special
 from ifepanel._errors import some, suggestion
 from ifepanel._typing import Array
 from ifepanel.analysis.fit import Fit
-from ifepanel.analysis.record import Note
+from ifepanel.analysis.record import Note, caution
 
 _STEP = 1e-4  # standard errors
 _CRITICAL = special.ndtri(0.975)
@@ -45,7 +45,7 @@ def delta_method(fit: Fit, function: Any) -> tuple[pd.Series, Array, list[Note]]
         f"The function is far from linear within the interval of {some(dict.fromkeys(bent))}, as "
         "a ratio is whose denominator may be near zero, so that interval is unreliable."
     )
-    return values, covariance, [Note("EstimationWarning", text)] * bool(bent)
+    return values, covariance, [caution(text)] * bool(bent)
 
 
 def _evaluator(function: Any, names: list[str]) -> Callable[[Array], pd.Series]:

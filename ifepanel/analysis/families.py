@@ -5,7 +5,7 @@ from typing import Any, ClassVar, cast
 import numpy as np
 
 from ifepanel._errors import some, suggestion
-from ifepanel.analysis.record import Note, Record, Scaling
+from ifepanel.analysis.record import Note, Record, Scaling, caution
 from ifepanel.analysis.sample import Family, Sample
 from ifepanel.estimation.identification import first_dependency
 from ifepanel.inference.correction import admissible
@@ -86,7 +86,7 @@ class Quantile(Family):
             f"One value of the outcome fills {tied:.0%} of the rows. The standard errors and the "
             "choice of rank assume a continuous outcome. For counts, use IFEPoisson."
         )
-        return [Note("EstimationWarning", text)] if tied > _MANY_TIES else []
+        return [caution(text)] if tied > _MANY_TIES else []
 
     def remarks(self, record: Record) -> list[str]:
         return [f"Quantile {self.settings['q']:g}, bandwidth {record.tuning['bandwidth']:.3g}."]
@@ -165,7 +165,7 @@ class MixedLogit(Family):
                 "together at little cost in fit. Trust their ratios and the partial effects more "
                 "than their levels, or make fewer coefficients random."
             )
-            notes.append(Note("EstimationWarning", text))
+            notes.append(caution(text))
         on_boundary = np.array(sample.names)[~loss.report(natural)[1].any(axis=1)].tolist()
         if on_boundary:
             text = (
@@ -173,7 +173,7 @@ class MixedLogit(Family):
                 "variance at zero (or a correlation of one) means that the data show no separate "
                 "heterogeneity there. The other rows keep their inference."
             )
-            notes.append(Note("EstimationWarning", text))
+            notes.append(caution(text))
         return notes
 
 

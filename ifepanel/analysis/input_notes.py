@@ -7,7 +7,7 @@ import numpy as np
 from ifepanel._errors import some
 from ifepanel._typing import Array
 from ifepanel.algebra.least_squares import fitted_on
-from ifepanel.analysis.record import Note
+from ifepanel.analysis.record import Note, caution
 from ifepanel.analysis.sample import Sample
 from ifepanel.inference.covariance import CovarianceRule
 from ifepanel.inference.projection import Projection
@@ -22,8 +22,7 @@ def about_inputs(sample: Sample, rank: int) -> Iterator[Note]:
     yield from (Note("ValueWarning", text) for text in spec.cautions)
     for term, effects in spec.id_dummies.items():
         if rank or (effects == "EntityEffects" and sample.loss.outcome != "real"):
-            yield Note(
-                "EstimationWarning",
+            yield caution(
                 f"{term} are fixed effects written as regressors, so the bias correction leaves "
                 f"them out and factors can trade places with them. Write {effects} instead.",
             )
@@ -60,8 +59,7 @@ def about_few_clusters(
             effective > 0
         )
         if few.any():
-            yield Note(
-                "EstimationWarning",
+            yield caution(
                 f"The estimate for {some(np.array(names)[few].tolist())} rests on very few "
                 f"clusters ({effective[few].min():.1f} in effect), so its clustered standard error "
                 "may be far too small. Compare it with placebo estimates for other clusters.",

@@ -10,7 +10,7 @@ from ifepanel._typing import Array
 from ifepanel.analysis import diagnostics
 from ifepanel.analysis.covariance_choice import covariance_rule
 from ifepanel.analysis.fit import Fit
-from ifepanel.analysis.record import Note
+from ifepanel.analysis.record import Note, caution
 from ifepanel.analysis.scenario import Groups, Scenario, groups_of, scenario_at
 from ifepanel.inference.partial_effects import Contrast, average_partial_effects, contrast_in_cells
 from ifepanel.panel.contrasts import Change, changes
@@ -145,4 +145,4 @@ def _about_omitted(design: Design) -> list[Note]:
         f"Columns with {some(dict.fromkeys(names))} were left out as redundant, so the partial "
         "effects of these variables count only what the remaining columns add."
     )
-    return [Note("EstimationWarning", text)] if names else []
+    return [caution(text)] if names else []

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ifepanel._typing import Array
-from ifepanel.analysis.record import Note
+from ifepanel.analysis.record import Note, caution
 from ifepanel.estimation.second_step import SecondStep
 from ifepanel.inference.correction import linearise
 from ifepanel.inference.projection import Projection
@@ -39,8 +39,7 @@ def about_ridge(
             point = minimise(other, start.point, tol=0.1, maxiter=30).point
             moved = np.abs(linearise(Projection(other, point)).theta - theta) / errors
             if (moved > _MATTERS).any():
-                yield Note(
-                    "EstimationWarning",
+                yield caution(
                     f"The estimates depend on the ridge: ridge={ridge:.2g} in place of "
                     f"{problem.ridge:.2g} moves one by {moved.max():.1f} standard errors. "
                     "Report rank_sensitivity() beside them.",

@@ -18,16 +18,20 @@ from ifepanel.results.summary import correction_text, effects_text
 from ifepanel.results.treatment import TreatmentEffects
 
 FACTS = (
-    *("Outcome", "Model", "Estimates", "Factors", "Effects", "Observations", "Entities (N)"),
-    *(
-        "Periods (T)",
-        "Treated entities",
-        "R²",
-        "Pseudo R²",
-        "Bias correction",
-        "Covariance",
-        "Clustered by",
-    ),
+    "Outcome",
+    "Model",
+    "Estimates",
+    "Factors",
+    "Effects",
+    "Observations",
+    "Entities (N)",
+    "Periods (T)",
+    "Treated entities",
+    "R²",
+    "Pseudo R²",
+    "Bias correction",
+    "Covariance",
+    "Clustered by",
 )
 
 

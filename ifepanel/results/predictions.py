@@ -125,10 +125,7 @@ class Predicting:
             On the rows' index. An entity, period or category that the fit did not see gives NaN
             and a warning.
         """
-        _require_transform(exog, transform)
-        namespace = (
-            {} if exog is None else resolve(self._fit.sample.spec.namespace, caller_namespace(0))
-        )
+        namespace = _namespace_for(self._fit, exog, transform)
         extras = {"offset": offset, "exposure": exposure}
         return prediction.predict(self._fit, exog, which, extras, namespace)
 
@@ -192,10 +189,7 @@ class Predicting:
             With ``predicted``, ``se``, ``conf_int()`` and ``summary_frame()``.
         """
         check_choice("which", which, ("mean", "linear"))
-        _require_transform(exog, transform)
-        namespace = (
-            {} if exog is None else resolve(self._fit.sample.spec.namespace, caller_namespace(0))
-        )
+        namespace = _namespace_for(self._fit, exog, transform)
         extras = {"offset": offset, "exposure": exposure}
         with one_blas_thread():
             rows = prediction.rows_to_predict(self._fit, exog, extras, namespace)
@@ -250,6 +244,10 @@ class Predicting:
             )
 
 
-def _require_transform(exog: Any, transform: bool) -> None:
-    if not transform and exog is not None:
+def _namespace_for(fit: Fit, exog: Any, transform: bool) -> dict[str, Any]:
+    """Return the names that the formula needs on new rows, seen from where the user called."""
+    if exog is None:
+        return {}
+    if not transform:
         raise ValueError("transform=False is not available: pass the rows with their ids.")
+    return resolve(fit.sample.spec.namespace, caller_namespace(1))
