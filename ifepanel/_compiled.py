@@ -8,7 +8,7 @@ import numpy as np
 
 from ifepanel._typing import Array
 
-_VERSION = 3  # of kernel/module.c: a checkout may hold a build of older sources
+_VERSION = 4  # of kernel/module.c: a checkout may hold a build of older sources
 
 
 def _load() -> Any:

@@ -6,7 +6,6 @@
 #include <string.h>
 
 typedef ptrdiff_t idx;
-typedef double quad __attribute__((vector_size(32), may_alias));
 
 /* Up to three axes, aligned on the last, with steps in elements. */
 typedef struct {
@@ -16,20 +15,33 @@ typedef struct {
 
 #define AT(a, k, j, i) ((a).data[(k) * (a).step[0] + (j) * (a).step[1] + (i) * (a).step[2]])
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
+#define MAX(a, b) ((a) > (b) ? (a) : (b))
 
-/* A few entities at a time are spread over all periods, with zeros in their missing cells. In a
- * sparse panel each entity keeps its cells together, and the periods' columns come to them. */
+/* A masked panel also has a bit for each cell of the grid, with each entity's in whole bytes. */
 typedef struct {
     const int64_t *starts;
     const int32_t *period;
+    const uint8_t *observed;
     idx n_entities, n_periods;
     int sparse;
 } Layout;
 
-enum { GROUP = 4, MOST_LANES = 8, CHUNK = 512 };
+/* `depth` vectors from number `t` on. A single one may be cut short, to `left` numbers. */
+typedef struct {
+    idx t, left;
+    int depth;
+} Place;
+
+enum { GROUP = 4, MOST_LANES = 8, CHUNK = 1024 };
 enum { ORDERS = 5, TERMS = 10 }; /* as in losses/logistic_normal.py */
 
 static idx padded(idx n) { return (n + MOST_LANES - 1) / MOST_LANES * MOST_LANES; }
+
+static double *zeros(double **scratch, idx count) {
+    double *taken = memset(*scratch, 0, count * sizeof *taken);
+    *scratch += padded(count);
+    return taken;
+}
 
 typedef struct {
     void (*expand)(Layout, Array left, Array right, double *cells, double *scratch);
@@ -37,7 +49,12 @@ typedef struct {
                  Array left, Array right, double *scratch);
     void (*pull)(Layout, const double *weights, const double *scores, idx rank, int to_periods,
                  Array entities, Array periods, Array moves, Array pulled, double *scratch);
-    void (*gram)(Array x, const double *weights, Array products, double *scratch);
+} PanelLoops;
+
+typedef struct {
+    PanelLoops panel[2]; /* by Layout.sparse */
+    void (*add_slopes)(Array slopes, Array x, double *index);
+    void (*gram)(Array x, const double *score, const double *weights, Array out);
     void (*apply)(Array blocks, Array stack, Array product);
     void (*invert)(Array blocks, double jitter, Array inverse, double *scratch);
     double (*logit)(idx n, const double *y, const double *z, double *score, double *curvature);

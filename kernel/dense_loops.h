@@ -1,24 +1,58 @@
 /* Products of regressors, of each label's block, and with a matrix of singles. */
 
-static TARGET void NAMED(gram)(Array x, const double *weights, Array products, double *scratch) {
-    idx p = x.size[1], n = x.size[2], pitch = CHUNK + MOST_LANES;
-    double *rows = scratch, *columns = scratch + GROUP * pitch;
-    for (idx start = 0; start < n; start += CHUNK) {
-        idx length = MIN(CHUNK, n - start);
-        for (idx first = 0; first < p; first += GROUP) {
-            Span s = {first, MIN(GROUP, p - first), length, pitch, GROUP};
-            for (int q = 0; q < GROUP; q++)
-                for (idx t = 0; t < length; t += LANES) {
-                    vec v = {0};
-                    if (q < s.real) v = NAMED(load)(&AT(x, 0, first + q, start + t), length - t);
-                    V(columns + (first + q) * pitch + t) = v;
-                    V(rows + q * pitch + t) = v * NAMED(load)(weights + start + t, length - t);
-                }
-            NAMED(dots)(s, rows, columns, first + s.real, products, 0);
-        }
+static TARGET void NAMED(add_slopes)(Array slopes, Array x, double *index) {
+    FOR_PLACES(x.size[2], p, EACH(h, p.depth) {
+        idx c = p.t + h * LANES;
+        vec sum = NAMED(load)(index + c, p.left);
+        for (idx j = 0; j < x.size[1]; j++)
+            sum += AT(slopes, 0, 0, j) * NAMED(load)(&AT(x, 0, j, 0) + c, p.left);
+        NAMED(store)(index + c, p.left, sum);
+    })
+}
+
+/* The products of rows i, i + 1, ... with rows j, j + 1, ..., where the row after x holds ones. */
+INLINE void NAMED(gram_tile)(Array x, const double *score, const double *weights, idx start, idx i,
+                             idx j, int diagonal, const double *ones, Array out) {
+    idx k = x.size[1] + 1;
+    const double *left[GROUP], *right[GROUP];
+    vec sum[GROUP][GROUP], slope[GROUP];
+    EACH(a, GROUP) {
+        left[a] = i + a < k - 1 ? &AT(x, 0, i + a, start) : ones;
+        right[a] = j + a < k - 1 ? &AT(x, 0, j + a, start) : ones;
+        slope[a] = (vec){0};
+        EACH(b, GROUP) sum[a][b] = (vec){0};
     }
-    for (idx i = 0; i < p; i++)
-        for (idx j = 0; j < i; j++) AT(products, 0, i, j) = AT(products, 0, j, i);
+    FOR_PLACES(MIN(CHUNK, x.size[2] - start), p, EACH(h, p.depth) {
+        idx c = p.t + h * LANES;
+        vec w = NAMED(load)(weights + start + c, p.left), other[GROUP];
+        EACH(b, GROUP) other[b] = NAMED(load)(right[b] + c, p.left);
+        EACH(a, GROUP) {
+            vec weighted = w * (diagonal ? other[a] : NAMED(load)(left[a] + c, p.left));
+            EACH(b, GROUP)
+                if (!diagonal || b <= a) sum[a][b] += weighted * other[b];
+            if (diagonal) slope[a] += NAMED(load)(score + start + c, p.left) * other[a];
+        }
+    })
+    EACH(a, GROUP)
+        if (i + a < k) {
+            if (diagonal) AT(out, 0, k, i + a) += NAMED(total)(slope[a]);
+            EACH(b, GROUP)
+                if (!diagonal || b <= a) AT(out, 0, i + a, j + b) += NAMED(total)(sum[a][b]);
+        }
+}
+
+static TARGET void NAMED(gram)(Array x, const double *score, const double *weights, Array out) {
+    idx k = x.size[1] + 1;
+    double ones[CHUNK];
+    for (idx c = 0; c < CHUNK; c++) ones[c] = 1;
+    for (idx start = 0; start < x.size[2]; start += CHUNK)
+        for (idx i = 0; i < k; i += GROUP) {
+            for (idx j = 0; j < i; j += GROUP)
+                NAMED(gram_tile)(x, score, weights, start, i, j, 0, ones, out);
+            NAMED(gram_tile)(x, score, weights, start, i, i, 1, ones, out);
+        }
+    for (idx i = 0; i < k; i++)
+        for (idx j = 0; j < i; j++) AT(out, 0, j, i) = AT(out, 0, i, j);
 }
 
 static TARGET void NAMED(apply)(Array blocks, Array stack, Array product) {

@@ -2,13 +2,16 @@
  * The includer defines LANES, TARGET and NAMED. */
 
 #include "vectors.h"
-#include "panel_loops.h"
+#include "tile_loops.h"
+#include "sparse_loops.h"
 #include "dense_loops.h"
 #include "loss_loops.h"
 
-static const Loops NAMED(loops) = {NAMED(expand), NAMED(sums),  NAMED(pull),
-                                   NAMED(gram),   NAMED(apply), NAMED(invert),
-                                   NAMED(logit),  NAMED(heat),  NAMED(there_and_back)};
+static const Loops NAMED(loops) = {
+    {{NAMED(tile_expand), NAMED(tile_sums), NAMED(tile_pull)},
+     {NAMED(sparse_expand), NAMED(sparse_sums), NAMED(sparse_pull)}},
+    NAMED(add_slopes), NAMED(gram), NAMED(apply), NAMED(invert),
+    NAMED(logit), NAMED(heat), NAMED(there_and_back)};
 
 #undef LANES
 #undef TARGET

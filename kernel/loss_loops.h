@@ -14,29 +14,33 @@ INLINE vec NAMED(exp)(vec x) {
     return WHERE(x < -700, (vec){0}, sum * power);
 }
 
+/* The loss is the logarithm of a product, whose powers of two are counted before it overflows. */
 static TARGET double NAMED(logit)(idx n, const double *y, const double *z, double *score,
                                   double *curvature) {
     const vec zero = {0}, largest = zero + 40; /* beyond it the loss is linear */
     const idx batch = 16 * LANES;              /* this many odds multiply without overflow */
-    double total = 0;
-    bits lane;
+    const int64_t exponent = (int64_t)2047 << 52, one = (int64_t)1023 << 52;
+    vec excess = zero, product = zero + 1;
+    bits lane, twos = {0};
     EACH(q, LANES) lane[q] = q;
     for (idx start = 0; start < n; start += batch) {
-        vec excess = zero, product = zero + 1;
-        for (idx c = start; c < MIN(n, start + batch); c += LANES) {
-            vec sign = 1 - 2 * NAMED(load)(y + c, n - c),
-                against = sign * NAMED(load)(z + c, n - c);
-            against = WHERE(lane < (int64_t)(n - c), against, zero - 1000);
-            vec capped = WHERE(against > largest, largest, against), odds = NAMED(exp)(capped);
+        FOR_PLACES(MIN(batch, n - start), p, EACH(h, p.depth) {
+            idx c = start + p.t + h * LANES;
+            vec sign = 1 - 2 * NAMED(load)(y + c, p.left);
+            vec against = sign * NAMED(load)(z + c, p.left);
+            if (p.left < LANES) against = WHERE(lane < (int64_t)p.left, against, zero - 1000);
+            vec odds = NAMED(exp)(WHERE(against > largest, largest, against));
             vec hit = 1 / (1 + odds), miss = odds * hit;
             excess += WHERE(against > largest, against - largest, zero), product *= 1 + odds;
-            NAMED(store)(score + c, n - c, sign * miss);
-            NAMED(store)(curvature + c, n - c, miss * hit);
-        }
-        EACH(q, LANES) excess[q] += log(product[q]);
-        total += NAMED(total)(excess);
+            NAMED(store)(score + c, p.left, sign * miss);
+            NAMED(store)(curvature + c, p.left, miss * hit);
+        })
+        excess += 0 * product; /* keeps a NaN */
+        twos += ((bits)product - one) >> 52;
+        product = (vec)(((bits)product & ~exponent) | one);
     }
-    return total;
+    EACH(q, LANES) excess[q] += log(product[q]) + twos[q] * M_LN2;
+    return NAMED(total)(excess);
 }
 
 static TARGET void NAMED(heat)(Array table, const int64_t *node, const double *dz, const double *dv,

@@ -1,8 +1,8 @@
 /* ifepanel._kernel: compiled twins of a few NumPy operations. The package works without it.
  *
  * This file checks the arguments and picks the loops for the processor. Arrays are float64, and
- * results go into the last arguments. A layout is (starts, period, n_periods, sparse), and is
- * trusted to be sorted and in range.
+ * results go into the last arguments. A layout is (starts, period, observed, n_periods, sparse),
+ * and is trusted to be sorted, in range and consistent.
  */
 
 #define PY_SSIZE_T_CLEAN
@@ -10,7 +10,7 @@
 
 #include "arrays.h"
 
-#define VERSION 3 /* ifepanel/_compiled.py passes over a build of another version */
+#define VERSION 4 /* ifepanel/_compiled.py passes over a build of another version */
 
 #define LANES 2
 #define TARGET
@@ -26,7 +26,7 @@
 #include "loops.h"
 
 #define LANES 8
-#define TARGET __attribute__((target("avx512f,avx512dq,fma")))
+#define TARGET __attribute__((target("avx512f,avx512dq,fma,popcnt")))
 #define NAMED(name) name##_8
 #include "loops.h"
 #endif
@@ -36,7 +36,7 @@ static const Loops *loops = &loops_2;
 /* ---- One call's borrowed buffers and scratch memory. ---- */
 
 typedef struct {
-    Py_buffer views[10];
+    Py_buffer views[12];
     int n_views, failed;
     void *memory;
 } Call;
@@ -86,16 +86,18 @@ static void *items(Call *call, PyObject *object, int kind, idx size, idx count) 
 
 static Layout layout(Call *call, PyObject *tuple, idx *n_cells) {
     static const int64_t none = 0;
-    Layout l = {&none, NULL, 0, 0, 0};
-    PyObject *starts = NULL, *period = NULL;
-    require(call, PyTuple_Check(tuple) &&
-                      PyArg_ParseTuple(tuple, "OOnp", &starts, &period, &l.n_periods, &l.sparse));
+    Layout l = {&none, NULL, NULL, 0, 0, 0};
+    PyObject *starts = NULL, *period = NULL, *observed = NULL;
+    require(call, PyTuple_Check(tuple) && PyArg_ParseTuple(tuple, "OOOnp", &starts, &period,
+                                                           &observed, &l.n_periods, &l.sparse));
     Py_buffer *edges = borrow(call, starts, PyBUF_C_CONTIGUOUS),
               *codes = borrow(call, period, PyBUF_C_CONTIGUOUS);
     if (codes) require(call, edges->itemsize == 8 && edges->len >= 8 && codes->itemsize == 4);
     if (!call->failed) {
         l.starts = edges->buf, l.period = codes->buf, l.n_entities = edges->len / 8 - 1;
         require(call, l.starts[l.n_entities] == codes->len / 4);
+        if (!l.sparse && codes->len / 4 != l.n_entities * l.n_periods)
+            l.observed = items(call, observed, 0, 1, l.n_entities * padded(l.n_periods) / 8);
     }
     *n_cells = l.starts[l.n_entities];
     return l;
@@ -110,8 +112,9 @@ static double *scratch(Call *call, idx numbers) {
     return (double *)(((uintptr_t)call->memory + 63) / 64 * 64);
 }
 
-static double *scratch_columns(Call *call, Layout l, idx width) {
-    return scratch(call, (2 * GROUP + 2 * width) * padded(l.n_periods));
+/* Enough for two sets of columns by period, and a few for a group of entities, with padding. */
+static double *scratch_columns(Call *call, Layout l, idx a, idx b) {
+    return scratch(call, (MAX(a, b) + 4) * (2 * padded(l.n_periods) + GROUP * (MOST_LANES + 2)));
 }
 
 static PyObject *finish(Call *call, double value) {
@@ -146,8 +149,9 @@ FUNCTION(expand, 4) {
     Layout l = layout(call, args[0], &n);
     Array left = array(call, args[1], STRIDED, 1, ANY, l.n_entities);
     Array right = array(call, args[2], STRIDED, 1, left.size[1], l.n_periods);
-    double *out = cells(call, args[3], WRITTEN, n), *work = scratch_columns(call, l, left.size[1]);
-    RUN(loops->expand(l, left, right, out, work));
+    double *out = cells(call, args[3], WRITTEN, n);
+    double *work = scratch_columns(call, l, left.size[1], 0);
+    RUN(loops->panel[l.sparse].expand(l, left, right, out, work));
 }
 
 /* sums(layout, values, scale, by_period, by_entity, left, right): for the matrix M of each row of
@@ -162,8 +166,8 @@ FUNCTION(sums, 7) {
     idx k = values.size[1], a = by_period.size[1], b = by_entity.size[1];
     Array left = array(call, args[5], WRITTEN, k, a, l.n_entities);
     Array right = array(call, args[6], WRITTEN, k, b, l.n_periods);
-    double *work = scratch_columns(call, l, a + b);
-    RUN(loops->sums(l, values, scale, by_period, by_entity, left, right, work));
+    double *work = scratch_columns(call, l, a, b);
+    RUN(loops->panel[l.sparse].sums(l, values, scale, by_period, by_entity, left, right, work));
 }
 
 /* pull(layout, weights, scores, rank, to_periods, entities, periods, moves, out): add
@@ -173,25 +177,34 @@ FUNCTION(pull, 9) {
     int to_periods = args[4] == Py_True;
     require(call, rank >= 0);
     Layout l = layout(call, args[0], &n);
-    double *weights = cells(call, args[1], 0, n),
-           *scores = rank ? cells(call, args[2], 0, n) : NULL;
+    double *weights = cells(call, args[1], 0, n), *scores = cells(call, args[2], 0, n);
     Array entities = array(call, args[5], STRIDED, 1, ANY, l.n_entities);
     Array periods = array(call, args[6], STRIDED, 1, ANY, l.n_periods);
     idx width[2] = {periods.size[1], entities.size[1]}, count[2] = {l.n_entities, l.n_periods};
     Array moves = array(call, args[7], STRIDED, ANY, width[!to_periods], count[!to_periods]);
     Array out = array(call, args[8], WRITTEN, moves.size[0], width[to_periods], count[to_periods]);
     require(call, rank <= MIN(width[0], width[1]));
-    double *work = scratch_columns(call, l, width[0] + width[1]);
-    RUN(loops->pull(l, weights, scores, rank, to_periods, entities, periods, moves, out, work));
+    double *work = scratch_columns(call, l, width[0], width[1]);
+    RUN(loops->panel[l.sparse].pull(l, weights, rank ? scores : weights, rank, to_periods, entities,
+                                    periods, moves, out, work));
 }
 
-/* gram(x, weights, out): add x diag(weights) x' to a symmetric `out`. */
-FUNCTION(gram, 3) {
+/* add_slopes(slopes, x, index): add slopes'x to `index`. */
+FUNCTION(add_slopes, 3) {
+    Array x = array(call, args[1], PACKED, 1, ANY, ANY);
+    Array slopes = array(call, args[0], STRIDED, 1, 1, x.size[1]);
+    double *index = cells(call, args[2], WRITTEN, x.size[2]);
+    RUN(loops->add_slopes(slopes, x, index));
+}
+
+/* gram(x, score, weights, out): for z = x with a row of ones below, add z diag(weights) z' to the
+ * symmetric top of `out`, and z score to its last row. */
+FUNCTION(gram, 4) {
     Array x = array(call, args[0], PACKED, 1, ANY, ANY);
-    double *weights = cells(call, args[1], 0, x.size[2]);
-    Array out = array(call, args[2], WRITTEN, 1, x.size[1], x.size[1]);
-    double *work = scratch(call, (x.size[1] + 2 * GROUP) * (CHUNK + MOST_LANES));
-    RUN(loops->gram(x, weights, out, work));
+    double *score = cells(call, args[1], 0, x.size[2]);
+    double *weights = cells(call, args[2], 0, x.size[2]);
+    Array out = array(call, args[3], WRITTEN, 1, x.size[1] + 2, x.size[1] + 1);
+    RUN(loops->gram(x, score, weights, out));
 }
 
 /* apply(blocks, stack, out): each label's block times its part of each vector. */
@@ -283,10 +296,10 @@ FUNCTION(lanes, 1) {
 }
 
 #define ENTRY(name) {#name, (PyCFunction)(void (*)(void))name##_entry, METH_FASTCALL, NULL}
-static PyMethodDef functions[] = {ENTRY(expand), ENTRY(sums),  ENTRY(pull),
-                                  ENTRY(gram),   ENTRY(apply), ENTRY(invert),
-                                  ENTRY(logit),  ENTRY(heat),  ENTRY(there_and_back),
-                                  ENTRY(rotate), ENTRY(lanes), {NULL, NULL, 0, NULL}};
+static PyMethodDef functions[] = {
+    ENTRY(expand), ENTRY(sums),   ENTRY(pull),          ENTRY(add_slopes), ENTRY(gram),
+    ENTRY(apply),  ENTRY(invert), ENTRY(logit),         ENTRY(heat),       ENTRY(there_and_back),
+    ENTRY(rotate), ENTRY(lanes),  {NULL, NULL, 0, NULL}};
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_kernel", NULL, -1, functions};
 
 PyMODINIT_FUNC PyInit__kernel(void) {

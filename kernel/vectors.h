@@ -11,6 +11,21 @@ typedef int64_t bits __attribute__((vector_size(8 * LANES), aligned(8), may_alia
 #define ABS(v) ((vec)((bits)(v) & INT64_MAX))
 #define WHERE(test, a, b) ((vec)(((test) & (bits)(a)) | (~(test) & (bits)(b))))
 
+/* Run the statements for each Place in `length` numbers. AVX-512 has registers for two vectors. */
+#define DEPTH (LANES == 8 ? 2 : 1)
+#define FOR_PLACES(length, p, ...)                                                                 \
+    {                                                                                              \
+        idx t = 0;                                                                                 \
+        for (; t + DEPTH * LANES <= (length); t += DEPTH * LANES) {                                \
+            Place p = {t, LANES, DEPTH};                                                           \
+            __VA_ARGS__                                                                            \
+        }                                                                                          \
+        for (; t < (length); t += LANES) {                                                         \
+            Place p = {t, MIN(LANES, (length) - t), 1};                                            \
+            __VA_ARGS__                                                                            \
+        }                                                                                          \
+    }
+
 /* A vector's sum, and loads and stores that touch only the first `left` numbers. */
 #if LANES == 8
 #define FIRST_8(left) ((left) >= 8 ? 0xff : (1 << (left)) - 1)
@@ -38,3 +53,26 @@ INLINE void store_2(double *to, idx left, vec v) {
     if (left > 1) to[1] = v[1];
 }
 #endif
+
+/* Move the next numbers of an array to, or from, the lanes whose bits are set in `mask`. */
+INLINE vec NAMED(spread)(double **from, unsigned mask) {
+#if LANES == 8
+    vec v = _mm512_maskz_expandloadu_pd(mask, *from);
+    *from += __builtin_popcount(mask);
+#else
+    vec v = {0};
+    if (mask == (1 << LANES) - 1) v = V(*from), *from += LANES;
+    else if (mask) EACH(i, LANES) v[i] = mask >> i & 1 ? *(*from)++ : 0;
+#endif
+    return v;
+}
+
+INLINE void NAMED(collect)(double **to, unsigned mask, vec v) {
+#if LANES == 8
+    store_8(*to, __builtin_popcount(mask), _mm512_maskz_compress_pd(mask, v));
+    *to += __builtin_popcount(mask);
+#else
+    if (mask == (1 << LANES) - 1) V(*to) = v, *to += LANES;
+    else EACH(i, LANES) if (mask >> i & 1) *(*to)++ = v[i];
+#endif
+}

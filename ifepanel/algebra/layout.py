@@ -47,9 +47,12 @@ class Layout(ABC):
         self.size = len(period)
         self.starts = np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
 
-    @property
-    def for_kernel(self) -> tuple[Array, Array, int, bool]:
-        return self.starts, self.period, self.shape[1], self.is_sparse
+    @cached_property
+    def for_kernel(self) -> tuple[Array, Array, Array | None, int, bool]:
+        return self.starts, self.period, self._observed_bits(), self.shape[1], self.is_sparse
+
+    def _observed_bits(self) -> Array | None:
+        return None
 
     def expand(self, left: Array, right: Array) -> Array:
         """Evaluate `left @ right.T` on the observed cells."""
@@ -182,6 +185,11 @@ class MaskedLayout(Layout):
         mask = np.zeros(self.shape[0] * self.shape[1], bool)
         mask[position] = True
         return mask
+
+    def _observed_bits(self) -> Array:
+        observed = np.zeros(self.shape, bool)
+        observed[self.entity, self.period] = True
+        return np.packbits(observed, axis=1, bitorder="little")
 
     def _expand(self, left: Array, right: Array) -> Array:
         return np.dot(left, right.T).ravel()[self._where]

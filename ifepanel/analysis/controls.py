@@ -115,7 +115,7 @@ def _with_more_factors(fit: Fit, problem: Problem, start: Point, lags: int) -> P
     if wider.rank == start.rank or (np.isinf(problem.loss.step_limit) and not lags):
         return wider
     # In a nonlinear or dynamic model a spurious factor adds bias, so it must also predict.
-    noise = measure(Quadratic(problem, wider)).bulk_noise
+    noise = measure(Quadratic(problem, wider, "effects")).bulk_noise
     base, shuffle = start.keeping(slice(0)), entity_shuffle(fit.sample, options.seed)
     rank = choose_rank_by_cross_validation(
         problem, base, wider.rank, noise, shuffle, fewest=True

@@ -7,6 +7,7 @@ import numpy as np
 
 from ifepanel._typing import Array
 from ifepanel.algebra.conjugate_gradients import solve
+from ifepanel.algebra.effects_hessian import EffectsHessian
 from ifepanel.analysis.diagnostics import not_converged, warn
 from ifepanel.analysis.fit import Fit
 from ifepanel.solvers.newton import minimise
@@ -19,9 +20,11 @@ def profile_likelihood(fit: Fit, params: Array, curvature: bool) -> tuple[float,
     free = partial(scaling.free, problem.loss)
     start = replace(fit.record.optimum, theta=free(params))
     solution = minimise(problem, start, free="effects", tol=1e-12)
-    model, p = Quadratic(problem, solution.point, "effects"), len(params)
-    coupling = np.hstack([np.zeros((p, p)), model.common[:p, p:], model.cross[:p]])
-    response, solved = solve(model, coupling, 1e-6) if curvature else (coupling, True)
+    model, p = Quadratic(problem, solution.point), len(params)
+    coupling = np.hstack([model.common[:p, p:], EffectsHessian.unsplit(*model.cross)[:p]])
+    response, solved = coupling, True
+    if curvature:
+        response, solved = solve(Quadratic(problem, solution.point, "effects"), coupling, 1e-6)
     if not (solution.converged and solved):
         warn([not_converged("The fit of the effects at these parameters")], 4)
     total, weight, slope = model.value * scaling.weight, scaling.weight, model.gradient[:p]

@@ -96,7 +96,7 @@ def _may_be_spurious(problem: Problem, point: Point, most: int) -> bool:
         return True
     if not point.rank or n < _THIN * t:
         return False
-    score = Quadratic(problem, point).score
+    score = Quadratic(problem, point, "effects").score
     absorbed = point.period_design.shape[1] * n / size
     return bool(score[1:] @ score[:-1] > (_SERIAL - absorbed) * (score @ score))
 

@@ -94,7 +94,7 @@ class Starts:
         """Add the scores' leading directions, all at once."""
         if point.rank >= rank:
             return point
-        model = Quadratic(self.problem, point)
+        model = Quadratic(self.problem, point, "effects")
         return add_factors(model, *descent_directions(model, rank - point.rank))
 
     def _grow(self, point: Point, rank: int, free: str = "all") -> Point:
@@ -116,7 +116,7 @@ class Starts:
 
     def _random(self, rng: np.random.Generator) -> Point:
         """Mix the leading score directions at random."""
-        model = Quadratic(self.problem, self.base)
+        model = Quadratic(self.problem, self.base, "effects")
         left, right = descent_directions(model, self.rank + _RANDOM_POOL)
         # Signs of singular vectors are arbitrary; fix them so that the draw means one thing.
         signs = np.sign(np.sum(right**3, axis=0) + 1e-300)[:, None]

@@ -102,9 +102,29 @@ def weighted_gram(x: Array, weights: Array) -> Array:
     """Return x diag(weights) x'."""
     if _compiled.kernel is None:
         return gram(x * weights, x)
-    products = np.zeros((len(x), len(x)))
-    _compiled.kernel.gram(_compiled.packed(x), _compiled.packed(weights), products)
-    return products
+    return chain_rule(x, weights, weights)[: len(x), : len(x)]
+
+
+def chain_rule(x: Array, score: Array, curvature: Array) -> Array:
+    """Return the Hessian in the slopes of `x` and a constant, with the gradient as a last row."""
+    p = len(x)
+    found = np.zeros((p + 2, p + 1))
+    if _compiled.kernel is not None:
+        _compiled.kernel.gram(*map(_compiled.packed, (x, score, curvature)), found)
+        return found
+    found[:p, :p] = weighted_gram(x, curvature)
+    found[p:, :p], found[p:, p] = (x @ curvature, x @ score), (curvature.sum(), score.sum())
+    found[:p, p] = found[p, :p]
+    return found
+
+
+def add_slopes(index: Array, slopes: Array, x: Array) -> Array:
+    """Add x'β to `index`, in place."""
+    if _compiled.kernel is None:
+        index += slopes @ x
+    else:
+        _compiled.kernel.add_slopes(slopes, _compiled.packed(x), index)
+    return index
 
 
 class Loss(ABC):

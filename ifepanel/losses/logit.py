@@ -24,19 +24,16 @@ class LogitLoss(SingleIndexLoss):
         excess, normaliser, score, curvature = _expand(y, z)
         return excess + np.log(normaliser), score, curvature
 
-    def summed_at_index(self, cells: Cells, z: Array) -> tuple[float, Array, Array]:
+    def fill_at_index(self, cells: Cells, z: Array, score: Array, curvature: Array) -> float:
         if cells.weights is not None:
-            return super().summed_at_index(cells, z)
+            return super().fill_at_index(cells, z, score, curvature)
         if _compiled.kernel is not None:
-            score, curvature = np.empty(len(z)), np.empty(len(z))
-            total = _compiled.kernel.logit(*map(_compiled.packed, (cells.y, z)), score, curvature)
-            return total, score, curvature
-        excess, normaliser, score, curvature = _expand(cells.y, z)
+            return _compiled.kernel.logit(*map(_compiled.packed, (cells.y, z)), score, curvature)
+        excess, normaliser, score[:], curvature[:] = _expand(cells.y, z)
         whole = len(z) - len(z) % _PER_PRODUCT
         # A logarithm costs as much as the rest together, so take it of products.
         products = normaliser[:whole].reshape(_PER_PRODUCT, -1).prod(axis=0)
-        total = np.sum(excess) + np.log(products).sum() + np.log(normaliser[whole:]).sum()
-        return float(total), score, curvature
+        return float(np.sum(excess) + np.log(products).sum() + np.log(normaliser[whole:]).sum())
 
     def third(self, y: Array, z: Array, score: Array, curvature: Array) -> Array:
         return curvature * (1 - 2 * (score + y))

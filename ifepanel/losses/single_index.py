@@ -25,10 +25,15 @@ class SingleIndexLoss(Loss):
         """Return the predicted outcome and its first two derivatives."""
         return z, np.ones_like(z), np.zeros_like(z)
 
+    def fill_at_index(self, cells: Cells, z: Array, score: Array, curvature: Array) -> float:
+        """Write the weighted derivatives into `score` and `curvature`, and return Σ ℓ."""
+        value, score[:], curvature[:] = map(cells.weigh, self.at_index(cells.y, z))
+        return float(value.sum())
+
     def summed_at_index(self, cells: Cells, z: Array) -> tuple[float, Array, Array]:
         """Return `at_index` with the weights applied and ℓ summed."""
-        value, score, curvature = map(cells.weigh, self.at_index(cells.y, z))
-        return float(value.sum()), score, curvature
+        score, curvature = np.empty(len(z)), np.empty(len(z))
+        return self.fill_at_index(cells, z, score, curvature), score, curvature
 
     def values(self, cells: Cells, theta: Array, pi: Array) -> Array:
         return self.at_index(cells.y, theta @ cells.x + pi)[0]

@@ -24,10 +24,7 @@ class NewtonSystem:
 
     def __init__(self, model: Quadratic, unit: float) -> None:
         point, hessian = model.point, model.effects
-        k, p = point.n_common, len(point.theta)
-        self._moving = {"all": slice(0, k), "theta": slice(0, p), "effects": slice(p, k)}[
-            model.free
-        ]
+        k, self._moving = point.n_common, model.moving
         self._entities, self._periods = hessian.sides
         self._n_common, self._held = k, model.free == "theta"
         by_entity, by_period = model.effects_gradient
@@ -49,7 +46,7 @@ class NewtonSystem:
 
     def _whiten(self, model: Quadratic) -> None:
         """Find directions of θ, and the periods' moves along with them, of unit curvature."""
-        common, by_entity, by_period = model.second_order(self._moving)
+        common, (by_entity, by_period) = model.common, model.cross
         entities = self._solve_entities(by_entity)
         unit = 1 / (np.sqrt(np.abs(common.diagonal())) + 1e-150)
         left = common - _flat(entities) @ _flat(by_entity).T

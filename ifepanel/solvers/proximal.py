@@ -40,7 +40,7 @@ def solve_nuclear(
         point = _without_vanished(solution.point)
         model = solution.model(problem)
         if point.rank < solution.point.rank:
-            model = Quadratic(problem, point)
+            model = Quadratic(problem, point, "effects")
         if give_up is not None and give_up(model):
             break
         left, values, right = _spare_directions(model, slack / 2)

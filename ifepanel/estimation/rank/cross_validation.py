@@ -47,7 +47,7 @@ class _Fold:
         tol, point = rough_tolerance(problem), self.point
         while True:
             if point.rank < rank:
-                model = Quadratic(problem, point)
+                model = Quadratic(problem, point, "effects")
                 point = add_factors(model, *descent_directions(model, 1))
             self.point = point = minimise(problem, point, tol=tol, maxiter=50).point
             if point.rank >= rank:

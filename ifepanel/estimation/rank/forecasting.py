@@ -36,7 +36,7 @@ def imputation_ridge(first: FirstStep) -> float:
     problem = first.problem
     if problem.loss.outcome == "binary":
         return first.automatic_ridge
-    spread = np.sqrt(np.mean(Quadratic(problem, first.base).score ** 2))
+    spread = np.sqrt(np.mean(Quadratic(problem, first.base, "effects").score ** 2))
     return float(_HEAVIER * first.automatic_ridge * spread / (first.sizes.score + 1e-300))
 
 

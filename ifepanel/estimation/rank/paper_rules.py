@@ -36,7 +36,7 @@ def choose_by_criterion(
     problem = first.problem
     price = paper_penalty(problem) if options.ic_penalty is None else options.ic_penalty
     price *= _loss_units(first)[1]
-    scores = problem.layout.matrix(Quadratic(problem, first.base).score)
+    scores = problem.layout.matrix(Quadratic(problem, first.base, "effects").score)
     highest = 1.05 * leading_singular(scores, 1).values[0]
     fits, rows = [], []
     for penalty in np.geomspace(

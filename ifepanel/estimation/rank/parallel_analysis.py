@@ -36,7 +36,7 @@ def choose_by_parallel_analysis(
     problem: Problem, base: Point, max_factors: int, rng: np.random.Generator, *, dynamic: bool
 ) -> RankChoice:
     """Add factors to `base`. A `dynamic` model is not tested at other slopes: they are biased."""
-    rows, model = [], Quadratic(problem, base)
+    rows, model = [], Quadratic(problem, base, "effects")
     for rank in range(base.rank, max(max_factors, base.rank) + 1):
         announce(f"rank {rank}")
         test = _test_for_a_factor(model, rng)

@@ -1,0 +1,129 @@
+/* Products with the cells of a sparse panel, one cell at a time. The columns of an entity or a
+ * period lie together, in `n` short vectors. module.c says what each product is. */
+
+#define SHORT (LANES < 4 ? LANES : 4)
+#define brief NAMED(brief)
+typedef double brief __attribute__((vector_size(8 * SHORT), may_alias));
+
+/* Run the statements with `n` and three such sets in `own`, which are registers if n is small. */
+#define WITH_WIDTH(width, ...)                                                                     \
+    if ((width) <= 4) {                                                                            \
+        enum { n = 4 / SHORT };                                                                            \
+        brief own[3 * n];                                                                           \
+        __VA_ARGS__                                                                                \
+    } else if ((width) <= 8) {                                                                     \
+        enum { n = 8 / SHORT };                                                                            \
+        brief own[3 * n];                                                                           \
+        __VA_ARGS__                                                                                \
+    } else {                                                                                       \
+        idx n = ((width) + SHORT - 1) / SHORT;                                                                 \
+        brief *own = (brief *)zeros(&scratch, 3 * n * SHORT);                                               \
+        __VA_ARGS__                                                                                \
+    }
+#define ACROSS(j) for (idx j = 0; j < n; j++)
+#define CELLS_OF(i, c) for (idx c = l.starts[i], end = l.starts[i + 1]; c < end; c++)
+
+/* Fill `to` with the first `width` columns of one label, and zeros. */
+INLINE void NAMED(take)(Array from, idx k, idx label, idx width, idx n, brief *to) {
+    ACROSS(j) {
+        brief v;
+        EACH(i, SHORT) v[i] = SHORT * j + i < width ? AT(from, k, SHORT * j + i, label) : 0;
+        to[j] = v;
+    }
+}
+
+INLINE void NAMED(give)(const brief *from, idx n, Array to, idx k, idx label, idx width) {
+    ACROSS(j) EACH(i, SHORT)
+        if (SHORT * j + i < width) AT(to, k, SHORT * j + i, label) += from[j][i];
+}
+
+INLINE void NAMED(take_all)(Array from, idx k, idx width, idx n, brief *to) {
+    for (idx t = 0; t < from.size[2]; t++) NAMED(take)(from, k, t, width, n, to + t * n);
+}
+
+INLINE void NAMED(give_all)(const brief *from, idx n, Array to, idx k) {
+    for (idx t = 0; t < to.size[2]; t++) NAMED(give)(from + t * n, n, to, k, t, to.size[1]);
+}
+
+INLINE double NAMED(dot)(const brief *a, const brief *b, idx n) {
+    brief terms = a[0] * b[0];
+    for (idx j = 1; j < n; j++) terms += a[j] * b[j];
+#if SHORT == 4
+    return (terms[0] + terms[2]) + (terms[1] + terms[3]);
+#else
+    return terms[0] + terms[1];
+#endif
+}
+
+static TARGET void NAMED(sparse_expand)(Layout l, Array left, Array right, double *cells,
+                                        double *scratch) {
+    idx width = left.size[1];
+    WITH_WIDTH(width, {
+        brief *design = (brief *)scratch;
+        NAMED(take_all)(right, 0, width, n, design);
+        for (idx i = 0; i < l.n_entities; i++) {
+            NAMED(take)(left, 0, i, width, n, own);
+            CELLS_OF(i, c) cells[c] = NAMED(dot)(own, design + l.period[c] * n, n);
+        }
+    })
+}
+
+static TARGET void NAMED(sparse_sums)(Layout l, Array values, const double *scale, Array by_period,
+                                      Array by_entity, Array left, Array right, double *scratch) {
+    idx a = by_period.size[1], b = by_entity.size[1];
+    WITH_WIDTH(MAX(a, b), {
+        brief *design = (brief *)scratch, *totals = design + l.n_periods * n, *sum = own + n;
+        NAMED(take_all)(by_period, 0, a, n, design);
+        for (idx k = 0; k < values.size[1]; k++) {
+            const double *row = &AT(values, 0, k, 0);
+            NAMED(take_all)(right, k, 0, n, totals);
+            for (idx i = 0; i < l.n_entities; i++) {
+                NAMED(take)(by_entity, 0, i, b, n, own);
+                ACROSS(j) sum[j] = (brief){0};
+                CELLS_OF(i, c) {
+                    idx t = l.period[c] * n;
+                    double value = scale ? row[c] * scale[c] : row[c];
+                    ACROSS(j) sum[j] += value * design[t + j], totals[t + j] += value * own[j];
+                }
+                NAMED(give)(sum, n, left, k, i, a);
+            }
+            NAMED(give_all)(totals, n, right, k);
+        }
+    })
+}
+
+static TARGET void NAMED(sparse_pull)(Layout l, const double *weights, const double *scores,
+                                      idx rank, int to_periods, Array entities, Array periods,
+                                      Array moves, Array pulled, double *scratch) {
+    idx a = periods.size[1], b = entities.size[1];
+    WITH_WIDTH(MAX(a, b), {
+        brief *design = (brief *)scratch, *other = design + l.n_periods * n;
+        brief *first = own + n, *second = own + 2 * n;
+        NAMED(take_all)(periods, 0, a, n, design);
+        for (idx k = 0; k < moves.size[0]; k++) {
+            NAMED(take_all)(to_periods ? pulled : moves, k, to_periods ? 0 : b, n, other);
+            for (idx i = 0; i < l.n_entities; i++) {
+                NAMED(take)(entities, 0, i, b, n, own);
+                if (to_periods) { /* the entity's move, and its part in the factors */
+                    NAMED(take)(moves, k, i, a, n, first);
+                    NAMED(take)(moves, k, i, rank, n, second);
+                    CELLS_OF(i, c) {
+                        idx t = l.period[c] * n;
+                        double change = weights[c] * NAMED(dot)(first, design + t, n), g = scores[c];
+                        ACROSS(j) other[t + j] += change * own[j] + g * second[j];
+                    }
+                } else { /* the sums through the weights, and through the scores */
+                    ACROSS(j) first[j] = second[j] = (brief){0};
+                    CELLS_OF(i, c) {
+                        idx t = l.period[c] * n;
+                        double change = weights[c] * NAMED(dot)(own, other + t, n), g = scores[c];
+                        ACROSS(j) first[j] += change * design[t + j], second[j] += g * other[t + j];
+                    }
+                    NAMED(give)(first, n, pulled, k, i, a);
+                    NAMED(give)(second, n, pulled, k, i, rank);
+                }
+            }
+            if (to_periods) NAMED(give_all)(other, n, pulled, k);
+        }
+    })
+}
