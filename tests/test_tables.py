@@ -145,3 +145,12 @@ def test_one_far_entity_does_not_flatten_the_loadings():
     for figure in (fit.plot_loadings(alpha=None), fit.plot_loadings(pyplot.subplots()[1])):
         assert np.ptp(figure.axes[0].get_ylim()) < 2 * np.ptp(others) < fit.loadings.loc[7].item()
         assert any(text.get_text().startswith("7 (") for text in figure.axes[0].texts)
+
+
+@pytest.mark.filterwarnings("ignore:.*did not converge")
+def test_a_table_sends_the_reader_of_an_unconverged_fit_to_the_robust_estimates():
+    fit = build("IFELogit", data_for("IFELogit", 60, 50, seed=1)).fit(maxiter=1)
+    assert fit.robust().converged and not fit.converged
+    for column in (fit, fit.delta_method(lambda b: b["x1"])):
+        text = " ".join(compare([column]).as_text().split())
+        assert "this one did not: report the robust estimates" in text and "disagree" not in text

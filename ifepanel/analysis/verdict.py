@@ -1,5 +1,7 @@
 """Whether a fit and its robust counterpart tell the same story."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import special
 
@@ -21,11 +23,23 @@ def disagreements(fit: Fit, robust: Fit) -> list[str]:
     return [name for name, held in zip(names, upper - lower, strict=False) if not held >= _AGREE]
 
 
-def verdict(fit: Fit, robust: Fit) -> str:
+class Verdict(NamedTuple):
+    text: str  # for a summary, which shows both sets of rows
+    warnings: list[str]  # for a table that may show the first estimates alone
+
+
+def verdict(fit: Fit, robust: Fit) -> Verdict:
     if not robust.record.converged:
-        return "The robust fit did not converge, so it cannot confirm the first estimates."
+        opening = "The robust fit did not converge, so it cannot confirm"
+        return Verdict(f"{opening} the first estimates.", [f"{opening} these estimates."])
     if not fit.record.converged:
-        return "The first fit did not converge: report the robust estimates."
+        return Verdict(
+            "The first fit did not converge: report the robust estimates.",
+            ["The robust fit converged and this one did not: report the robust estimates."],
+        )
     if names := disagreements(fit, robust):
-        return f"The two disagree on {some(names, 3)}: report the robust estimates."
-    return "The two agree: report the first estimates."
+        return Verdict(
+            f"The two disagree on {some(names, 3)}: report the robust estimates.",
+            [f"The robust estimates disagree on {some(names, 3)}: report those."],
+        )
+    return Verdict("The two agree: report the first estimates.", [])

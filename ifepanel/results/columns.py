@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ifepanel._errors import some
 from ifepanel.analysis.fit import Fit
 from ifepanel.analysis.goodness import goodness
-from ifepanel.analysis.verdict import disagreements
+from ifepanel.analysis.verdict import verdict
 from ifepanel.results.estimates import Estimates
 from ifepanel.results.margins import MarginalEffects
 from ifepanel.results.results import IFEResults, IFEResultsWrapper, fit_of
@@ -123,12 +122,7 @@ def _facts(fit: Fit) -> dict[str, str | float]:
 
 
 def _against_robust(fit: Fit) -> list[str]:
-    if (robust := fit.robust) is None:
-        return []
-    if not robust.record.converged:
-        return ["The robust fit did not converge, so it cannot confirm these estimates."]
-    names = disagreements(fit, robust)
-    return [f"The robust estimates disagree on {some(names, 3)}: report those."] * bool(names)
+    return [] if (robust := fit.robust) is None else verdict(fit, robust).warnings
 
 
 def _foreign_facts(result: Any) -> dict[str, str | float]:

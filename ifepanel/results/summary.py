@@ -154,7 +154,7 @@ def beside_robust(
         for note in robust.record.notes
         if note.subject not in {n.subject for n in fit.record.notes}
     ]
-    notes = [verdict(fit, robust), _robust_text(robust), *notes]
+    notes = [verdict(fit, robust).text, _robust_text(robust), *notes]
     notes += [f"Warning, robust rows: {note.text}" for note in own]
     return [*tables, estimates_table(frame, "Robust")], notes
 
