@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import ifepanel
 from ifepanel import montecarlo
+from ifepanel.results.results import fit_of
 
 
 def reloaded(fit, **options):
@@ -69,6 +70,17 @@ def test_new_rows_get_the_errors_of_the_same_fitted_rows(binary, logit_fit):
         unseen.conf_int(obs=True)
     with pytest.raises(ValueError, match="needs the data"):
         reloaded(logit_fit, remove_data=True).factor_bands()
+
+
+def test_a_robust_predictions_error_includes_its_controls():
+    data = data_for("IFELinear", 30, 24, n_factors=0)
+    data["x1"] += 2 * np.outer(np.sin(np.arange(30)), np.cos(np.arange(24))).ravel()
+    robust = build("IFELinear", data).fit(n_factors=0).robust()
+    fit = fit_of(robust)
+    assert robust.n_factors == 0 and fit.record.controls.slopes.size
+    design = np.vstack([fit.with_controls()[0].cells.x, np.ones(len(data))])
+    expected = np.sqrt(np.diag(design.T @ fit.record.controls.covariance @ design))
+    assert_allclose(robust.get_prediction().se.iloc[fit.sample.panel.grid.order], expected)
 
 
 def test_bands_do_not_depend_on_labels_and_scale_with_the_outcome():

@@ -1,5 +1,6 @@
 """What a fit found, as plain data. Field names are part of the saved format."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -100,9 +101,18 @@ class Controls(NamedTuple):
 
     def on(self, layout: Layout) -> Array:
         """Return the controls by cell."""
-        values = np.empty((len(self.slopes), layout.size))
+        return self._by_band(layout.expand, layout.size)
+
+    def at(self, entity: Array, period: Array) -> Array:
+        """Return the controls in any cells, observed or not."""
+        return self._by_band(
+            lambda left, right: np.einsum("nk,nk->n", left[entity], right[period]), len(entity)
+        )
+
+    def _by_band(self, product: Callable[[Array, Array], Array], size: int) -> Array:
+        values = np.empty((len(self.slopes), size))
         for k, row in enumerate(values):
-            row[:] = layout.expand(self.left[:, self.band == k], self.right[:, self.band == k])
+            row[:] = product(self.left[:, self.band == k], self.right[:, self.band == k])
         return values
 
     @property

@@ -44,9 +44,7 @@ def prediction_errors(fit: Fit, rows: Rows, which: str) -> PredictionErrors:
             if not isinstance(loss, SingleIndexLoss):
                 direct = np.divide(gradient, slope, out=direct, where=slope != 0)
         if controls is not None:
-            parts = (controls.left[cells[0]] * controls.right[cells[1]]).T
-            own = (controls.band == np.arange(len(controls.slopes))[:, None]) @ parts
-            direct = np.vstack([direct[: len(x)], own, direct[len(x) :]])
+            direct = np.vstack([direct[: len(x)], controls.at(*cells[:2]), direct[len(x) :]])
         error = np.sqrt(np.abs(variances.of_index(direct, cells)))
         errors[:, run][:, known] = np.abs(slope) * error, error
     return PredictionErrors(*errors)
