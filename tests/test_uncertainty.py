@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import ifepanel
 from ifepanel import montecarlo
+from ifepanel.analysis import goodness
 from ifepanel.results.results import fit_of
 
 
@@ -138,6 +139,21 @@ def test_measures_of_fit_are_those_of_statsmodels():
             _ = ours.prsquared
     ours, theirs = pair("IFEQuantReg", smf.quantreg)
     assert_allclose(ours.prsquared, theirs.prsquared, atol=3e-3)
+
+
+def test_the_null_model_is_fitted_once_for_each_set_of_rows(binary, monkeypatch):
+    calls, minimise = [], goodness.minimise
+    monkeypatch.setattr(goodness, "minimise", lambda *a, **k: calls.append(a) or minimise(*a, **k))
+    short = binary.drop([(0, t) for t in binary.loc[0].index[2:]])
+    model = build("IFELogit", short)
+    plain, fewer = model.fit(n_factors=0), model.fit(n_factors=2, n_starts=1)
+    assert fewer.nobs < plain.nobs
+    for fit in (plain, fewer, plain.robust(), plain):
+        y = short["y"].loc[fit.fittedvalues.index]
+        expected = y.sum() * np.log(y.mean()) + (1 - y).sum() * np.log(1 - y.mean())
+        assert_allclose([fit.llnull, fit.prsquared], [expected, 1 - fit.llf / expected])
+    ifepanel.compare([plain, fewer, plain.get_margeff()])
+    assert len(calls) == 2
 
 
 VARIANTS = {

@@ -7,6 +7,7 @@ import numpy as np
 from ifepanel._typing import Array
 from ifepanel.analysis.fit import Fit
 from ifepanel.analysis.prediction import predict
+from ifepanel.analysis.sample import Sample
 from ifepanel.losses.base import Cells
 from ifepanel.losses.linear import LinearLoss
 from ifepanel.losses.logit import LogitLoss
@@ -49,9 +50,17 @@ def without_data(fit: Fit) -> Fit:
 
 
 def _null_loglike(fit: Fit) -> float:
-    """Fit a constant, beside any offset, to the rows of the fit."""
-    own, scaling = fit.sample.problem, fit.sample.scaling
-    loss = LogitLoss() if isinstance(fit.loss, MixedLogitLoss) else fit.loss
+    """Keep it on the sample, as a cached property would, for all the fits that share the rows."""
+    kept = vars(fit.sample)
+    if "llnull" not in kept:
+        kept["llnull"] = _fit_constant(fit.sample)
+    return kept["llnull"]
+
+
+def _fit_constant(sample: Sample) -> float:
+    """Return the log-likelihood of a constant, beside any offset."""
+    own, scaling = sample.problem, sample.scaling
+    loss = LogitLoss() if isinstance(sample.loss, MixedLogitLoss) else sample.loss
     cells = Cells(own.cells.y, own.cells.x[:0], own.cells.weights)
     null = replace(Problem(loss, cells, own.layout, own.offset), repeat_weight=own.repeat_weight)
     total = minimise(null, null.origin(), tol=1e-10).objective * scaling.weight
