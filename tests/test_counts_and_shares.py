@@ -95,7 +95,10 @@ def test_shares_match_a_glm_with_a_sandwich(name):
     assert_allclose(ours.deviance, theirs.deviance, 1e-8)
     default = model.fit(n_factors=0)
     assert default.cov_type == "HC1" and np.isnan(default.aic)
-    assert "is a share" in default.summary().as_text()
+    text, y, mean = " ".join(default.summary().as_text().split()), data["y"], theirs.fittedvalues
+    quasi = np.sum(y * np.log(mean) + (1 - y) * np.log(1 - mean))
+    assert f"Quasi-Log-Lik.: {quasi:.2f}" in text and "Log-Likelihood" not in text
+    assert "is a share" in text
 
 
 @pytest.mark.parametrize("binary", [LogitLoss(), ProbitLoss()])

@@ -191,7 +191,8 @@ def correction_text(fit: Fit) -> str:
 
 def _facts(fit: Fit, model: str, yname: str | None) -> Table:
     record, spec = fit.record, fit.sample.spec
-    coverage, family = record.coverage, fit.sample.family
+    coverage = record.coverage
+    fit_label = "Quasi-Log-Lik." if spec.fractional else fit.sample.family.fit_label
     n, t = len(coverage.entities), len(coverage.periods)
     left = [
         ("Dep. Variable:", yname or spec.outcome),
@@ -210,7 +211,7 @@ def _facts(fit: Fit, model: str, yname: str | None) -> Table:
         ("Missing cells:", f"{1 - coverage.n_cells / (n * t):.1%}"),
         ("Rows dropped:", f"{sum(record.coverage.drops.values()):,}"),
         ("Df Residuals:", f"{coverage.df_resid(record.optimum):,}"),
-        (f"{family.fit_label}:", number(record.llf, 2)),
+        (f"{fit_label}:", number(record.llf, 2)),
         ("Ridge:", f"{record.ridge:.3g}" if record.optimum.rank else "none"),
     ]
     return Table(None, [[*a, *b] for a, b in zip(left, right, strict=True)], "lrlr")
