@@ -16,6 +16,7 @@ import pandas as pd
 import pytest
 from helpers import MODELS, SmoothAbsoluteError, build, data_for
 from numpy.testing import assert_allclose
+from scipy import special
 from test_inputs import ENTITIES, IDS, TIMES, flat, relabel
 
 import ifepanel
@@ -120,6 +121,49 @@ def test_what_a_file_cannot_hold_is_asked_for():
     assert_allclose(loaded.predict(data), fit.fittedvalues)
     with pytest.raises(ValueError, match="uses 'halve'"):
         (lambda: loaded.predict(data))()
+
+
+def logit_loss(y, z):
+    return np.logaddexp(0, z) - y * z
+
+
+def probit_loss(y, z):
+    return -special.log_ndtr((2 * y - 1) * z)
+
+
+def binary_likelihood(value):
+    loss = ifepanel.IndexLoss()
+    loss.value, loss.likelihood, loss.outcome = value, True, "binary"
+    return loss
+
+
+def test_a_file_takes_no_loss_but_its_own(binary):
+    weights = 5 + binary["x3"] ** 2
+    fit = build("IFEModel", binary, loss=binary_likelihood(logit_loss), weights=weights).fit(
+        n_factors=1, n_starts=1
+    )
+    for own in (fit, fit.robust()):
+        own.save(file := io.BytesIO())
+        loaded = ifepanel.load(file, loss=binary_likelihood(logit_loss))
+        assert_allclose(loaded.predict(), special.expit(own.predict(which="linear")))
+        with pytest.raises(ValueError, match=r"^The loss is not the one.*Its total"):
+            ifepanel.load(file, loss=binary_likelihood(probit_loss))
+    fit.save(file := io.BytesIO(), remove_data=True)
+    with pytest.raises(ValueError, match=r"^The loss is not .*likelihood=True, outcome='binary'"):
+        ifepanel.load(file, loss=logit_loss)
+    with pytest.raises(ValueError, match="an IndexLoss"):
+        ifepanel.load(file, loss=lambda y, x, theta, pi: logit_loss(y, x @ theta + pi))
+
+
+def test_a_pickle_keeps_the_attributes_of_a_loss(binary):
+    fit = build("IFEModel", binary, loss=binary_likelihood(logit_loss)).fit(n_factors=0)
+    expected = build("IFELogit", binary).fit(n_factors=0).get_margeff().summary_frame()
+    found = pickle.loads(pickle.dumps(fit)).get_margeff().summary_frame()
+    assert_allclose(found.iloc[:, :2], expected.iloc[:, :2], 1e-4)
+    plain = build("IFEModel", binary, loss=logit_loss).fit(n_factors=0)
+    stored = pickle.dumps(plain)
+    assert b"ifepanel.losses" not in stored
+    assert_allclose(pickle.loads(stored).predict(which="linear"), plain.predict(which="linear"))
 
 
 def test_nothing_stored_names_an_internal_class(logit_fit):

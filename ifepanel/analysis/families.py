@@ -19,7 +19,7 @@ from ifepanel.losses.poisson import PoissonLoss
 from ifepanel.losses.probit import ProbitLoss
 from ifepanel.losses.quantile import QuantileLoss, robust_spread
 from ifepanel.losses.single_index import SingleIndexLoss
-from ifepanel.losses.user import IndexLoss
+from ifepanel.losses.user import GeneralLoss, IndexLoss
 from ifepanel.panel.panel import Panel, Specification
 
 # Shares of the rows at one value. The errors need a density, and over half leave no spread.
@@ -186,6 +186,12 @@ class Custom(Family):
 
     def __init__(self, user_loss: Any, **settings: Any) -> None:
         self.user_loss, self.settings = user_loss, settings
+
+    @staticmethod
+    def settings_of(loss: IndexLoss | GeneralLoss) -> dict[str, Any]:
+        """Return what a saved file keeps of a user's loss."""
+        general, likelihood = isinstance(loss, GeneralLoss), bool(loss.likelihood)
+        return {"general": general, "likelihood": likelihood, "outcome": loss.outcome}
 
     @property
     def outcome(self) -> str:

@@ -8,7 +8,6 @@ from pandas.api.types import is_list_like, is_scalar
 from ifepanel._errors import check_number
 from ifepanel.analysis import families
 from ifepanel.losses.adapters import as_user_loss
-from ifepanel.losses.user import GeneralLoss
 from ifepanel.models.base import IFEPanelModel
 
 
@@ -153,8 +152,5 @@ class IFEModel(IFEPanelModel):
 
     def __init__(self, endog: Any, exog: Any = None, *, loss: Any = None, **options: Any) -> None:
         user = as_user_loss(loss)
-        general, likelihood = isinstance(user, GeneralLoss), bool(user.likelihood)
-        self._family = families.Custom(
-            user, general=general, likelihood=likelihood, outcome=user.outcome
-        )
+        self._family = families.Custom(user, **families.Custom.settings_of(user))
         super().__init__(endog, exog, **options)

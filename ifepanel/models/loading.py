@@ -7,6 +7,7 @@ from operator import attrgetter
 from typing import Any
 
 from ifepanel.losses.adapters import as_user_loss
+from ifepanel.losses.user import GeneralLoss, IndexLoss
 from ifepanel.models.base import IFEPanelModel
 from ifepanel.results.model_view import model_showing
 from ifepanel.results.results import IFEResults, IFEResultsWrapper, fit_of
@@ -34,7 +35,8 @@ def load(fname: Any, *, loss: Any = None) -> Any:
     Raises
     ------
     ValueError
-        If the file is damaged, or comes from a later release.
+        If the file is damaged, or comes from a later release, or if `loss` is not that of the fit.
+        Without the data, only its kind and its attributes can be checked.
     """
     fit = read_fit(fname, None if loss is None else as_user_loss(loss))
     # The package's own classes come first, before any of a user's under the same name.
@@ -47,7 +49,9 @@ def _pickled(results: IFEResultsWrapper) -> tuple[Any, ...]:
     """Return a `__reduce__` value that holds the saved file, and so no internal class."""
     results.save(buffer := io.BytesIO())
     loss = fit_of(results).sample.family.user_loss
-    return partial(load, loss=loss and vars(loss).get("value", loss)), (buffer,)
+    if type(loss) in (IndexLoss, GeneralLoss) and vars(loss).keys() == {"value"}:
+        loss = loss.value  # a plain function, which `load` wraps again
+    return partial(load, loss=loss), (buffer,)
 
 
 load.__module__ = "ifepanel"  # pickles name this function, so they must name its public home

@@ -81,7 +81,7 @@ def read_archive(source: Any) -> Any:
         return _decode(tree, array, _DEEPEST)
 
 
-class _UnreadableError(ValueError):
+class RefusalError(ValueError):
     """A refusal that is worded already."""
 
 
@@ -90,10 +90,10 @@ def refusing_damage() -> Iterator[None]:
     """Turn whatever a damaged file sets off, in any library, into one ValueError."""
     try:
         yield
-    except _UnreadableError:
+    except RefusalError:
         raise
     except Exception as error:
-        raise _UnreadableError(
+        raise RefusalError(
             "This is not a whole file written by an ifepanel results' save() "
             f"({type(error).__name__}: {str(error)[:200]}). If a later release wrote it, upgrade "
             "ifepanel. A pickle opens with pickle.load, if you trust it."
@@ -108,7 +108,7 @@ def _check_sizes(members: dict[str, zipfile.ZipInfo]) -> None:
     try:
         require_memory(needed, "Opening this file", "Use a larger machine, if it is not damaged.")
     except ValueError as error:
-        raise _UnreadableError(str(error)) from None
+        raise RefusalError(str(error)) from None
 
 
 def _check_format(tree: Any) -> None:
@@ -118,7 +118,7 @@ def _check_format(tree: Any) -> None:
     if type(number) is not int or number < 1:
         raise ValueError(f"its format is {number!r}")
     if number > FORMAT:
-        raise _UnreadableError(
+        raise RefusalError(
             f"This file has format {number}, and this release of ifepanel reads formats up to "
             f"{FORMAT}. Upgrade ifepanel."
         )

@@ -15,8 +15,18 @@ from ifepanel.panel.dtypes import widened
 from ifepanel.panel.ids import column
 from ifepanel.panel.namespace import Reference, refer_to
 from ifepanel.panel.panel import Panel, Specification
-from ifepanel.storage.archive import FORMAT, is_plain, read_archive, refusing_damage, write_archive
+from ifepanel.storage.archive import (
+    FORMAT,
+    RefusalError,
+    is_plain,
+    read_archive,
+    refusing_damage,
+    write_archive,
+)
 from ifepanel.storage.records import restore
+
+_OTHER_LOSS = "The loss is not the one that these results were fitted with."
+_SAME_LOSS = 1e-7
 
 
 def write_fit(fit: Fit, target: Any) -> None:
@@ -54,13 +64,41 @@ def read_fit(source: Any, user_loss: Any) -> Fit:
         if panel is not None:
             panel = restore(Panel, {**panel, "specification": spec})
         custom = tree["model"] == Custom.name
+        if custom and user_loss is not None:
+            _check_loss_kind(user_loss, tree["settings"])
         family = FAMILIES[tree["model"]](*[user_loss] * custom, **tree["settings"])
         record, scaling = restore(Record, tree["record"]), restore(Scaling, tree["scaling"])
         record = record._replace(options=asdict(Options(**record.options)))
         fit = Fit(Sample.of(family, spec, scaling, panel), record)
         _check_consistency(fit)
-        # A user's loss is calibrated on the data, so a later fit starts from the saved steps.
-        return Fit(replace(fit.sample, loss=fit.loss), record) if custom else fit
+        if custom:
+            # A user's loss is calibrated on the data, so a later fit starts from the saved steps.
+            fit = Fit(replace(fit.sample, loss=fit.loss), record)
+    if custom and user_loss is not None and panel is not None:
+        _check_loss_values(fit)
+    return fit
+
+
+def _check_loss_kind(loss: Any, settings: dict[str, Any]) -> None:
+    given = Custom.settings_of(loss)
+    if saved := {name: settings[name] for name in given if given[name] != settings[name]}:
+        kind = "a GeneralLoss" if settings["general"] else "an IndexLoss"
+        parts = (kind if name == "general" else f"{name}={saved[name]!r}" for name in saved)
+        raise RefusalError(f"{_OTHER_LOSS} Pass that one: {', '.join(parts)}.")
+
+
+def _check_loss_values(fit: Fit) -> None:
+    """Another loss would give other predictions and partial effects beside the saved estimates."""
+    problem, record, weight = fit.problem, fit.record, fit.sample.scaling.weight
+    found, saved = problem.total_loss(record.optimum), record.deviance / (2 * weight)
+    # The losses of the rows may cancel, so the total alone is no measure of its rounding.
+    size = abs(saved) + problem.penalty(record.optimum)
+    size += problem.layout.size * abs(record.solver["dispersion"])
+    if not abs(found - saved) <= _SAME_LOSS * size:
+        raise ValueError(
+            f"{_OTHER_LOSS} Its total at the estimates is {found * weight:.8g}, and the fit's was "
+            f"{saved * weight:.8g}."
+        )
 
 
 def _size(value: Any) -> float:
