@@ -233,6 +233,28 @@ def test_errors_follow_serial_correlation_and_the_fits_clusters():
     assert effects(few, **options, fit=clustered).inference == "placebo"
 
 
+def test_a_missing_group_is_ignored_only_where_it_cannot_matter():
+    data = panel(n=60, t=20).assign(state=lambda d: d.i // 2 + 0.0)
+    first = data.query("law == 1").i.iloc[0]
+    data.loc[first, "state"] = np.nan
+    fit = {"n_factors": 0, "cov_type": "cluster", "cov_kwds": {"groups": ["t", "state"]}}
+    with pytest.warns(EstimationWarning, match=f"not by state, which is missing for {first}"):
+        effects(data, fit=fit, factors_from="never-treated")
+    always = effects(data.assign(law=data.law | (data.i == first)), fit=fit)
+    assert always.att_se == pytest.approx(effects(data.drop(first), fit=fit).att_se)
+    assert "clustered by state" in always.summary().as_text()
+
+
+@pytest.mark.parametrize("factors_from", ["untreated", "never-treated"])
+def test_a_table_counts_only_the_rows_behind_the_effect(factors_from):
+    data = panel().query("i < 14 or t < 23")
+    data = data.assign(law=(data.i < 2) | ((data.i < 14) & (data.t >= 15)))
+    ours = effects(data, fit={"n_factors": 0}, factors_from=factors_from)
+    facts = ["Observations", "Entities (N)", "Periods (T)", "Clustered by"]
+    found = ifepanel.compare([ours]).as_frame().loc[facts, "(1)"]
+    assert list(found) == [str(38 * 23), "38", "23", "entity (38)"]
+
+
 def test_intervals_tests_and_bands_agree(found):
     for table in (found.by_event_time(0.2), found.by_entity(0.2), found.by_cell(0.01)):
         alpha = 0.01 if "time" in table.index.names else 0.2

@@ -96,8 +96,8 @@ class TreatmentAnalysis:
                 f"No treated row can be imputed ({self.left_out_text}). Each needs untreated rows "
                 "of its own entity and of its own period; fewer factors or slopes need fewer."
             )
-        clusters, self.clustered_by = _clusters(fit, self.arranged)
-        self._options = clusters, inference, fit.options.seed
+        self.clusters = _clusters(fit, self.arranged, found.cells)
+        self._options = self.clusters.codes, inference, fit.options.seed
         start = np.where(study.treated, timing.onset, timing.cohort)
         self._event = np.where(start >= 0, clock[study.period] - clock[start], np.nan)
         self.treated = Imputed(found, self._event, *self._options)
@@ -108,6 +108,13 @@ class TreatmentAnalysis:
         """Whether the outcome has a natural zero: a logarithm has none, nor has a signed one."""
         is_logarithm = re.search(r"\blog(2|10|1p)?\(", self.fit.sample.spec.outcome)
         return not is_logarithm and bool(self.arranged.study.cells.y.min() >= 0)
+
+    @property
+    def used(self) -> Array:
+        """The study's cells behind the effects: the fit's, the imputed ones and their pasts."""
+        found, own = self.found, self.found.own
+        pasts = own.cells[np.isin(own.owner, found.owner)]
+        return np.unique(np.concatenate([self.arranged.fitted, pasts, found.cells]))
 
     def grouped(self, by: str) -> Grouped:
         if by == "event_time":
@@ -219,6 +226,7 @@ class TreatmentAnalysis:
         found, overall = self.found, self.treated.overall
         if not (self.fit.record.converged and found.sensitivity.solved):
             yield Note("ConvergenceWarning", "The fit behind these effects did not converge.")
+        yield from self.clusters.notes
         if found.obstacles.any():
             yield caution(
                 f"{len(self.left_out):,} treated rows have no estimate and are left out of every "
@@ -263,13 +271,34 @@ class TreatmentAnalysis:
         return some(self.fit.sample.spec.axes.entities[np.unique(entities)].tolist())
 
 
-def _clusters(fit: Fit, arranged: Arranged) -> tuple[Array, str]:
-    """Return each entity's cluster: the fit's own if it holds whole entities, else the entity."""
-    entity, n = arranged.study.entity, arranged.study.shape[0]
-    for groups in fit.record.covariance_choice.groups:
-        if not isinstance(groups, str):
-            codes, clusters = groups[arranged.rows], np.full(n, -1)
-            np.maximum.at(clusters, entity, codes)
-            if ((codes == clusters[entity]) | (codes < 0)).all() and clusters.min() >= 0:
-                return pd.factorize(clusters)[0], "the fit's groups"
-    return np.arange(n), "entity"
+class Clusters(NamedTuple):
+    codes: Array  # by entity of the study
+    name: str | None  # of the fit's groups, or None if each entity is its own cluster
+    notes: list[Note]
+
+
+def _clusters(fit: Fit, arranged: Arranged, imputed: Array) -> Clusters:
+    """Take the fit's own groups if they hold whole entities, and else the entities."""
+    study, choice, notes = arranged.study, fit.record.covariance_choice, []
+    entity, n = study.entity, study.shape[0]
+    # Untreated rows serve as placebos even if the fit dropped them.
+    needed = np.union1d(entity[~study.treated], entity[imputed])
+    names = re.findall(
+        r"(?: by|\) and) (.*?) \([\d,]+ clusters(?=\))", choice.description, re.DOTALL
+    )
+    for groups, name in zip(choice.groups, names, strict=False):
+        if isinstance(groups, str):
+            continue
+        codes, clusters = groups[arranged.rows], np.full(n, -1)
+        np.maximum.at(clusters, entity, codes)
+        if not ((codes == clusters[entity]) | (codes < 0)).all():
+            continue
+        if not (lacking := needed[clusters[needed] < 0]).size:
+            return Clusters(pd.factorize(clusters)[0], name, [])
+        labels = fit.sample.spec.axes.entities[arranged.entities[lacking]].tolist()
+        text = (
+            f"The effects are clustered by entity, and not by {name}, which is missing for "
+            f"{some(labels)}. Give every entity its group, in a column of the data."
+        )
+        notes.append(caution(text))
+    return Clusters(np.arange(n), None, notes)

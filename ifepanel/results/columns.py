@@ -81,20 +81,22 @@ def _of_derived(result: Estimates) -> Column:
 
 
 def _of_treatment(result: TreatmentEffects) -> Column:
-    """The fit saw only untreated rows, so its counts grow by the treated ones."""
+    """The fit saw only untreated rows, so its counts grow by the treated ones with an effect."""
     analysis = result._analysis
     fit, name, placebo = analysis.fit, analysis.treatment.name, result.inference == "placebo"
-    study = analysis.arranged.study
+    study, used = analysis.arranged.study, analysis.used
+    entities, own = np.unique(study.entity[used]), fit.sample.spec.axes.entity_name
+    groups = analysis.clusters.name or ("entity" if own is None else own)
     facts = _facts(fit) | {
         "Estimates": "ATT",
-        "Observations": f"{len(study.entity):,}",
-        "Entities (N)": f"{len(np.unique(study.entity)):,}",
-        "Periods (T)": f"{len(np.unique(study.period)):,}",
+        "Observations": f"{len(used):,}",
+        "Entities (N)": f"{len(entities):,}",
+        "Periods (T)": f"{len(np.unique(study.period[used])):,}",
         "Treated entities": f"{result.n_entities:,}",
         "R²": "",
         "Pseudo R²": "",
         "Covariance": "placebo" if placebo else "cluster",
-        "Clustered by": analysis.clustered_by,
+        "Clustered by": f"{groups} ({len(np.unique(analysis.clusters.codes[entities])):,})",
     }
     estimates = pd.DataFrame([[result.att, result.att_se, result.pvalue]], [name])
     warnings = list(dict.fromkeys([note.text for note in fit.record.notes] + result.warnings))

@@ -76,13 +76,14 @@ def _facts(analysis: TreatmentAnalysis, overall: pd.Series) -> Table:
 
 def _notes(analysis: TreatmentAnalysis, overall: pd.Series, pretrends: Any) -> list[str]:
     spec, df = analysis.fit.sample.spec, analysis.treated.overall.df[0]
+    groups = analysis.clusters.name or "entity"
     notes = [
-        f"The standard error is clustered by {analysis.clustered_by} and allows for the estimated "
+        f"The standard error is clustered by {groups} and allows for the estimated "
         f"effects; the test is Student's t with {df:.1f} degrees of freedom."
     ]
     if overall["inference"] == "placebo":
         notes = [
-            f"The error comes from placebos: {df:.0f} untreated clusters ({analysis.clustered_by}) "
+            f"The error comes from placebos: {df:.0f} untreated clusters ({groups}) "
             "given the same timing."
         ] * bool(np.isfinite(df))
     if pretrends is not None and np.isfinite(pretrends.pvalue):
