@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from ifepanel import montecarlo
+from ifepanel import IFELinear, montecarlo
 from ifepanel.inference.projection import Projection
 from ifepanel.inference.specification import over_time
 from ifepanel.inference.specification.residuals import Residuals
@@ -97,3 +97,18 @@ def test_smooth_factors_show_in_the_slopes():
     contrast = (factors.params - two_way.params) / np.hypot(factors.bse, two_way.bse)
     assert_allclose(row["statistic"], contrast.iloc[0], 0.03)
     assert "change the slope of np.log(price)" in row["verdict"]
+
+
+def test_a_study_outlives_a_fit_that_cannot_be_tested(monkeypatch):
+    data = {"n_entities": 30, "n_periods": 24, "n_factors": 1, "family": "linear"}
+    study = montecarlo.Study("s", data, "IFELinear", {}, {"n_factors": 1}, ("diagnose",))
+    limits, fit = iter([1, 100, 100]), IFELinear.fit
+    monkeypatch.setattr(IFELinear, "fit", lambda *a, **k: fit(*a, **k, maxiter=next(limits)))
+    draws = montecarlo.run(study, 3, disp=False)
+    assert "did not converge" in draws["error"].dropna().item()
+    table = montecarlo.summarize(draws).loc["s", ["replications", "refused"]]
+    assert table.loc[["fit", "diagnose"]].to_numpy().tolist() == [[3, 0], [2, 1]]
+    with pytest.raises(ValueError, match="diagnose was refused in every replication"):
+        montecarlo.summarize(draws[draws["replication"] == 0])
+    with pytest.raises(ValueError, match="jackknife"):
+        montecarlo.run(montecarlo.Study("s", data, extras=("jacknife",)), 1)

@@ -40,6 +40,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     failed = round(((100 - fits["converged"]) * fits["replications"]).sum() / 100)
     total, refused = fits["replications"].sum(), fits["refused"].sum()
     print(f"\nOf {total + refused:,} fits, {failed} did not converge and {refused} were refused.")
+    later = draws[draws["error"].notna() & (draws["estimator"] != "fit")]
+    for (study, estimator), own in later.groupby(["study", "estimator"], sort=False):
+        print(f"{study}: {estimator} was refused {len(own)} times. {own['error'].iloc[0]}")
 
 
 def _with_error(row: pd.Series, name: str, form: str) -> str:

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import stats
 
 from ifepanel import simulate
+from ifepanel._errors import check_choice
 from ifepanel.analysis.verdict import disagreements
 from ifepanel.inference.correction import linearise
 from ifepanel.inference.projection import Projection
@@ -17,6 +18,10 @@ from ifepanel.models import classes
 from ifepanel.montecarlo.real_panels import real_panel
 from ifepanel.results.results import fit_of
 
+_EXTRAS = (
+    *("first step", "uncorrected", "jackknife", "robust", "margeff", "variance", "bound"),
+    *("prediction", "factors", "loadings", "diagnose"),
+)
 _STEP = 1e-5
 _SAMPLED = 40  # cells, periods or entities; all of them would swell the logs
 
@@ -52,8 +57,10 @@ class Study:
 
 
 def replicate(seed: int, job: tuple[Study, int]) -> list[dict[str, Any]]:
-    """Return a row for each estimator and slope. A fit that is refused gives a row that says so."""
+    """Return a row for each estimator and slope. One that is refused gives a row that says so."""
     study, replication = job
+    for name in study.extras:
+        check_choice("extras", name, _EXTRAS)
     stream = zlib.crc32(repr(sorted(study.data.items())).encode())
     draw = real_panel if "source" in study.data else simulate.panel
     data, truth = draw(**study.data, seed=[seed, stream, replication])
@@ -70,7 +77,11 @@ def replicate(seed: int, job: tuple[Study, int]) -> list[dict[str, Any]]:
         shared |= {"rank": fit.n_factors, "true_rank": truth.n_factors}
         rows = []
         for name in ("fit", *study.extras):
-            source, estimates, errors, targets = _estimates(name, fit, truth)
+            try:
+                source, estimates, errors, targets = _estimates(name, fit, truth)
+            except ValueError as error:  # as when a fit did not converge, and cannot be tested
+                rows.append({**shared, "estimator": name, "converged": False, "error": str(error)})
+                continue
             facts = {"converged": source.converged, "warned": bool(source.warnings)}
             facts["df"] = None if name == "diagnose" else fit_of(source).df
             facts["disagreed"] = name == "robust" and bool(
@@ -108,9 +119,7 @@ def _estimates(name: str, fit: Any, truth: simulate.Truth) -> tuple[Any, Any, An
         table = _predictions(fit, truth) if name == "prediction" else _bands(name, fit, truth)
         table = table.sample(min(_SAMPLED, len(table)), random_state=0).reset_index(drop=True)
         return fit, table["estimate"], table["se"], table["truth"]
-    if name == "bound":
-        return fit, slopes * np.nan, 0 * slopes + _bound(fit, truth), slopes
-    raise ValueError(f"Unknown extra {name!r}. See Study for the choices.")
+    return fit, slopes * np.nan, 0 * slopes + _bound(fit, truth), slopes
 
 
 def _predictions(fit: Any, truth: simulate.Truth) -> pd.DataFrame:

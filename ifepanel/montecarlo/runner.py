@@ -88,14 +88,23 @@ def summarize(draws: pd.DataFrame, *, by_term: bool = False) -> pd.DataFrame:
         estimator. ``width`` is that of the intervals. Fits that did not converge are included;
         ``refused`` counts those that gave no estimate.
     """
-    refused = draws[draws["error"].notna()].groupby("study").size()
+    failures = draws[draws["error"].notna()].groupby(["study", "estimator"])["error"]
+    refused, answered = failures.size(), draws[draws["error"].isna()]
     keys = ["study", "estimator", *(["term"] * by_term)]
-    groups = draws[draws["error"].isna()].groupby(keys, sort=False)
+    groups = answered.groupby(keys, sort=False)
     if not len(groups):
         raise ValueError(f"Every fit was refused. The first said: {draws['error'].iloc[0]}")
+    estimated = set(zip(answered["study"], answered["estimator"], strict=True))
+    for (study, name), reason in failures.first().items():
+        if name != "fit" and (study, name) not in estimated:
+            raise ValueError(f"In {study!r}, {name} was refused in every replication: {reason}")
     table = pd.DataFrame.from_dict({key: _figures(rows) for key, rows in groups}, orient="index")
     table = table.rename_axis(keys)
-    return table.assign(refused=[int(refused.get(key[0], 0)) for key in table.index])
+    counts = [
+        sum(int(refused.get((study, name), 0)) for name in {"fit", estimator})
+        for study, estimator, *_ in table.index
+    ]
+    return table.assign(refused=counts)
 
 
 def _figures(rows: pd.DataFrame) -> dict[str, float]:

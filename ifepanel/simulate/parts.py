@@ -15,7 +15,7 @@ class Truth(NamedTuple):
     Attributes
     ----------
     formula : str
-        The correctly specified formula.
+        The formula with the true regressors. That of `panel` leaves out any additive effects.
     params : Series
         Named as in a fit of `formula`.
     n_factors : int
