@@ -154,3 +154,10 @@ def test_a_table_sends_the_reader_of_an_unconverged_fit_to_the_robust_estimates(
     for column in (fit, fit.delta_method(lambda b: b["x1"])):
         text = " ".join(compare([column]).as_text().split())
         assert "this one did not: report the robust estimates" in text and "disagree" not in text
+
+
+def test_names_and_cells_may_come_from_arrays(linear):
+    fit, names = linear[1], np.array(["first", "second"])
+    assert list(fit.summary2(xname=names, robust=False).tables[1].index) == list(names)
+    frame = compare([fit, fit], names=names, rows={"Mean": np.float32([0.12345, 2])}).as_frame()
+    assert frame.loc["Mean"].to_dict() == {"first": "0.123", "second": "2.000"}

@@ -13,7 +13,7 @@ from ifepanel._runtime import one_blas_thread
 from ifepanel.results import coefficient_plots, latex
 from ifepanel.results.columns import FACTS, Column, column_of
 from ifepanel.results.render import Document, Table, number
-from ifepanel.results.summary import chosen_names, critical_value
+from ifepanel.results.summary import check_alpha, chosen_names
 
 _LEVELS = (0.1, 0.05, 0.01)
 _IF_ANY = ("Estimates", "Treated entities", "R²", "Pseudo R²", "Clustered by")
@@ -52,7 +52,7 @@ class Comparison(Document):
 
         Up to nine coefficients get a panel and a scale each. More, or all on `ax`, share one.
         """
-        critical_value(alpha, None)
+        check_alpha(alpha)
         if not self._names:
             raise ValueError("The table has no estimates to plot.")
         frames = []
@@ -119,6 +119,7 @@ def compare(
     """
     check_number("digits", digits, 0, integer=True)
     _check_label(label, caption)
+    names = [] if names is None else list(names)
     if isinstance(fits, Mapping):
         fits, names = list(fits.values()), names or list(fits)
     if not isinstance(fits, Collection) or not len(fits):
@@ -181,7 +182,9 @@ def _own_rows(
         [
             written(name),
             *(
-                number(c, digits) if isinstance(c, float) else written("" if c is None else c)
+                number(float(c), digits)
+                if isinstance(c, float | np.floating)
+                else written("" if c is None else c)
                 for c in cells
             ),
         ]

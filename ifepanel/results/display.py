@@ -48,7 +48,7 @@ class Displaying(Predicting):
         if xname is not None and len(xname) != len(self._fit.sample.names):
             raise ValueError(f"xname needs one name for each of {self._fit.sample.names}.")
         frame = estimates_frame(
-            list(xname or self._fit.sample.names),
+            self._fit.sample.names if xname is None else list(xname),
             self._fit.params(),
             self._fit.errors,
             alpha,

@@ -26,7 +26,7 @@ from ifepanel.results.diagnosis import Diagnosis
 from ifepanel.results.display import Displaying
 from ifepanel.results.estimates import Estimates
 from ifepanel.results.model_view import model_showing
-from ifepanel.results.summary import critical_value
+from ifepanel.results.summary import check_alpha
 from ifepanel.results.treatment import TreatmentEffects
 from ifepanel.storage.format import write_fit
 
@@ -242,7 +242,7 @@ class IFEResults(Displaying, InheritedResults):
         Diagnosis
             With ``pvalues``, ``as_frame()`` and the forms of a summary.
         """
-        critical_value(alpha, None)
+        check_alpha(alpha)
         with one_blas_thread(), self._progress("auto", "diagnose"):
             return Diagnosis(diagnose(self._fit, alpha), alpha)
 

@@ -89,9 +89,13 @@ def reference(df: int | None) -> Any:
     return stats.norm if df is None else stats.t(df)
 
 
-def critical_value(alpha: float, df: int | None) -> float:
+def check_alpha(alpha: float) -> None:
     if not 0 < alpha < 1:
         raise ValueError(f"alpha must lie between 0 and 1, not {alpha!r}.")
+
+
+def critical_value(alpha: float, df: int | None) -> float:
+    check_alpha(alpha)
     return float(reference(df).isf(alpha / 2))
 
 

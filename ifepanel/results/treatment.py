@@ -12,7 +12,7 @@ from ifepanel.analysis.record import Note
 from ifepanel.analysis.treatment import Grouped, TreatmentAnalysis
 from ifepanel.inference.treatment.averages import Averages
 from ifepanel.results import treatment_plots, treatment_summary
-from ifepanel.results.summary import Summary
+from ifepanel.results.summary import Summary, check_alpha
 
 _GROUPINGS = ("event_time", "cohort", "period", "entity", "cell")
 
@@ -212,7 +212,7 @@ class TreatmentEffects:
         alpha : float
             The counterfactual's intervals have level 1 − alpha, period by period.
         """
-        _check_alpha(alpha)
+        check_alpha(alpha)
         with one_blas_thread():
             paths, periods, averages = self._analysis.paths(entity)
         margin = pd.Series(averages.margin(alpha), periods).reindex(paths.index, fill_value=0)
@@ -226,13 +226,8 @@ class TreatmentEffects:
         return self.summary().as_html()
 
 
-def _check_alpha(alpha: float) -> None:
-    if not 0 < alpha < 1:
-        raise ValueError(f"alpha must lie between 0 and 1, not {alpha!r}.")
-
-
 def _table(averages: Averages, labels: pd.Index, alpha: float) -> pd.DataFrame:
-    _check_alpha(alpha)
+    check_alpha(alpha)
     effect, margin = averages.effect, averages.margin(alpha)
     relative, _, lower, upper = averages.relative(alpha)
     columns = {
