@@ -40,9 +40,12 @@ model_b = IFEMixedLogit.from_formula(formula, df, random=valuations).fit()
 print(model_b.summary())
 print(f"Test of no heterogeneity: p = {model_b.test_heterogeneity().pvalue:.4f}")
 
-# 6. Both in one table. Since the data are simulated, the truth is known too.
+# 6. Both in one table, with the robust estimates that the summary says to report.
+#    Since the data are simulated, the truth is known too.
 labels = {"cs": "Credit spread", "ts": "Term spread", "vp": "V/P"}
-table = ifepanel.compare({"Model A": model_a, "Model B": model_b}, labels=labels)
+table = ifepanel.compare(
+    {"Model A": model_a, "Model B": model_b, "B, robust": model_b.robust()}, labels=labels
+)
 print(table)
 Path("table.tex").write_text(table.as_latex(), encoding="utf-8")
 print("True values:", truth.params.to_dict())

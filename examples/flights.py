@@ -32,4 +32,4 @@ def route_days() -> pd.DataFrame:
 if __name__ == "__main__":
     res = IFELogit.from_formula("late ~ rain + wind + visib + EntityEffects", route_days()).fit()
     print(res.summary())
-    print(res.get_margeff().summary())
+    print(res.robust().get_margeff().summary())  # the summary says to report the robust estimates

@@ -5,4 +5,4 @@ from ifepanel import IFELogit, datasets
 df = datasets.firm_panel()  # indexed by (firm, quarter)
 res = IFELogit.from_formula("y ~ cs + ts + vp", df).fit()
 print(res.summary())
-print(res.get_margeff().summary())
+print(res.robust().get_margeff().summary())  # the summary says to report the robust estimates

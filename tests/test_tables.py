@@ -96,6 +96,8 @@ def test_a_disagreement_with_the_robust_estimates_stands_beneath_the_table():
     assert "x1" in disagreements(fit_of(fit), fit_of(robust))
     text = compare({"First": fit, "Robust": robust}).as_text()
     assert "Warning, First: The robust estimates disagree on 'x1'" in text
+    assert "Warning: The robust estimates disagree on 'x1'" in fit.get_margeff().summary().as_text()
+    assert "disagree" not in robust.get_margeff().summary().as_text()
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs a TeX installation")

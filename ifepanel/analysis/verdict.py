@@ -43,3 +43,8 @@ def verdict(fit: Fit, robust: Fit) -> Verdict:
             [f"The robust estimates disagree on {some(names, 3)}: report those."],
         )
     return Verdict("The two agree: report the first estimates.", [])
+
+
+def against_robust(fit: Fit) -> list[str]:
+    """Return the verdict's warnings, if the robust counterpart has been computed."""
+    return [] if (robust := fit.robust) is None else verdict(fit, robust).warnings

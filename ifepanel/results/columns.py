@@ -9,7 +9,7 @@ import pandas as pd
 
 from ifepanel.analysis.fit import Fit
 from ifepanel.analysis.goodness import goodness
-from ifepanel.analysis.verdict import verdict
+from ifepanel.analysis.verdict import against_robust
 from ifepanel.results.estimates import Estimates
 from ifepanel.results.margins import MarginalEffects
 from ifepanel.results.results import IFEResults, IFEResultsWrapper, fit_of
@@ -54,7 +54,7 @@ def column_of(result: Any) -> Column:
     if isinstance(result, IFEResults | IFEResultsWrapper):
         fit = fit_of(result)
         facts = _facts(fit) | {"Model": type(result.model).__name__}
-        warnings = [note.text for note in fit.record.notes] + _against_robust(fit)
+        warnings = [note.text for note in fit.record.notes] + against_robust(fit)
         return Column(estimates, result.conf_int, facts, [], warnings)
     retvals = getattr(result, "mle_retvals", None) or {}
     converged = retvals.get("converged", getattr(result, "converged", True))
@@ -74,7 +74,7 @@ def _of_derived(result: Estimates) -> Column:
     if isinstance(result, MarginalEffects):
         kind, remarks = result._heading, result._remarks()[1:-1]
     facts = _facts(fit) | {"Estimates": kind}
-    warnings = result.warnings + _against_robust(fit)
+    warnings = result.warnings + against_robust(fit)
     return Column(
         _estimates(result, result._row_names()), result.conf_int, facts, remarks, warnings
     )
@@ -121,10 +121,6 @@ def _facts(fit: Fit) -> dict[str, str | float]:
         "Covariance": choice.kind,
         "Clustered by": clusters[1].replace(" clusters)", ")") if clusters else "",
     }
-
-
-def _against_robust(fit: Fit) -> list[str]:
-    return [] if (robust := fit.robust) is None else verdict(fit, robust).warnings
 
 
 def _foreign_facts(result: Any) -> dict[str, str | float]:

@@ -6,6 +6,7 @@ import pandas as pd
 from ifepanel._typing import Array
 from ifepanel.analysis.fit import Fit
 from ifepanel.analysis.record import Note
+from ifepanel.analysis.verdict import against_robust
 from ifepanel.results.summary import Summary, estimates_frame, estimates_table
 
 
@@ -48,7 +49,7 @@ class Estimates:
         """Return the table, with 1 − `alpha` intervals."""
         frame = self.summary_frame(alpha).set_axis(self._row_names())
         notes = [*self._remarks(), self._fit.record.covariance_choice.description]
-        notes += [f"Warning: {text}" for text in self.warnings]
+        notes += [f"Warning: {text}" for text in self.warnings + against_robust(self._fit)]
         return Summary(self._title, [estimates_table(frame, value=self._heading)], notes)
 
     def _row_names(self) -> list[str]:
