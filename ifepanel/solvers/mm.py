@@ -83,7 +83,9 @@ def solve_by_mm(
     """Return the solution and the simulated objective before each sweep."""
     loss, cells = problem.loss, problem.cells
     if not isinstance(loss, LogitLoss | MixedLogitLoss):
-        raise ValueError('first_step="mm" is for the logit and the mixed logit. Use "proximal".')
+        raise ValueError(
+            'first_step="mm" is for the logit and the mixed logit of a 0/1 outcome. Use "proximal".'
+        )
     k = len(cells.x)
     random, shift, covariance = np.zeros(0, int), np.zeros(0), np.zeros((0, 0))
     correlated = False
