@@ -96,6 +96,8 @@ def test_a_disagreement_with_the_robust_estimates_stands_beneath_the_table():
     assert "x1" in disagreements(fit_of(fit), fit_of(robust))
     text = compare({"First": fit, "Robust": robust}).as_text()
     assert "Warning, First: The robust estimates disagree on 'x1'" in text
+    assert "Warning: The robust estimates disagree on 'x1'" in fit.get_margeff().summary().as_text()
+    assert "disagree" not in robust.get_margeff().summary().as_text()
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs a TeX installation")
@@ -145,3 +147,19 @@ def test_one_far_entity_does_not_flatten_the_loadings():
     for figure in (fit.plot_loadings(alpha=None), fit.plot_loadings(pyplot.subplots()[1])):
         assert np.ptp(figure.axes[0].get_ylim()) < 2 * np.ptp(others) < fit.loadings.loc[7].item()
         assert any(text.get_text().startswith("7 (") for text in figure.axes[0].texts)
+
+
+@pytest.mark.filterwarnings("ignore:.*did not converge")
+def test_a_table_sends_the_reader_of_an_unconverged_fit_to_the_robust_estimates():
+    fit = build("IFELogit", data_for("IFELogit", 60, 50, seed=1)).fit(maxiter=1)
+    assert fit.robust().converged and not fit.converged
+    for column in (fit, fit.delta_method(lambda b: b["x1"])):
+        text = " ".join(compare([column]).as_text().split())
+        assert "this one did not: report the robust estimates" in text and "disagree" not in text
+
+
+def test_names_and_cells_may_come_from_arrays(linear):
+    fit, names = linear[1], np.array(["first", "second"])
+    assert list(fit.summary2(xname=names, robust=False).tables[1].index) == list(names)
+    frame = compare([fit, fit], names=names, rows={"Mean": np.float32([0.12345, 2])}).as_frame()
+    assert frame.loc["Mean"].to_dict() == {"first": "0.123", "second": "2.000"}

@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose
 
 import ifepanel
 from ifepanel import montecarlo
+from ifepanel.analysis import goodness
+from ifepanel.results.results import fit_of
 
 
 def reloaded(fit, **options):
@@ -71,6 +73,17 @@ def test_new_rows_get_the_errors_of_the_same_fitted_rows(binary, logit_fit):
         reloaded(logit_fit, remove_data=True).factor_bands()
 
 
+def test_a_robust_predictions_error_includes_its_controls():
+    data = data_for("IFELinear", 30, 24, n_factors=0)
+    data["x1"] += 2 * np.outer(np.sin(np.arange(30)), np.cos(np.arange(24))).ravel()
+    robust = build("IFELinear", data).fit(n_factors=0).robust()
+    fit = fit_of(robust)
+    assert robust.n_factors == 0 and fit.record.controls.slopes.size
+    design = np.vstack([fit.with_controls()[0].cells.x, np.ones(len(data))])
+    expected = np.sqrt(np.diag(design.T @ fit.record.controls.covariance @ design))
+    assert_allclose(robust.get_prediction().se.iloc[fit.sample.panel.grid.order], expected)
+
+
 def test_bands_do_not_depend_on_labels_and_scale_with_the_outcome():
     data = data_for("IFELinear", 30, 20)
     other = data.assign(y=10 * data["y"]).rename(index=lambda k: -k, level=0)
@@ -126,6 +139,21 @@ def test_measures_of_fit_are_those_of_statsmodels():
             _ = ours.prsquared
     ours, theirs = pair("IFEQuantReg", smf.quantreg)
     assert_allclose(ours.prsquared, theirs.prsquared, atol=3e-3)
+
+
+def test_the_null_model_is_fitted_once_for_each_set_of_rows(binary, monkeypatch):
+    calls, minimise = [], goodness.minimise
+    monkeypatch.setattr(goodness, "minimise", lambda *a, **k: calls.append(a) or minimise(*a, **k))
+    short = binary.drop([(0, t) for t in binary.loc[0].index[2:]])
+    model = build("IFELogit", short)
+    plain, fewer = model.fit(n_factors=0), model.fit(n_factors=2, n_starts=1)
+    assert fewer.nobs < plain.nobs
+    for fit in (plain, fewer, plain.robust(), plain):
+        y = short["y"].loc[fit.fittedvalues.index]
+        expected = y.sum() * np.log(y.mean()) + (1 - y).sum() * np.log(1 - y.mean())
+        assert_allclose([fit.llnull, fit.prsquared], [expected, 1 - fit.llf / expected])
+    ifepanel.compare([plain, fewer, plain.get_margeff()])
+    assert len(calls) == 2
 
 
 VARIANTS = {

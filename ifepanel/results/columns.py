@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ifepanel._errors import some
 from ifepanel.analysis.fit import Fit
 from ifepanel.analysis.goodness import goodness
-from ifepanel.analysis.verdict import disagreements
+from ifepanel.analysis.verdict import against_robust
 from ifepanel.results.estimates import Estimates
 from ifepanel.results.margins import MarginalEffects
 from ifepanel.results.results import IFEResults, IFEResultsWrapper, fit_of
@@ -55,7 +54,7 @@ def column_of(result: Any) -> Column:
     if isinstance(result, IFEResults | IFEResultsWrapper):
         fit = fit_of(result)
         facts = _facts(fit) | {"Model": type(result.model).__name__}
-        warnings = [note.text for note in fit.record.notes] + _against_robust(fit)
+        warnings = [note.text for note in fit.record.notes] + against_robust(fit)
         return Column(estimates, result.conf_int, facts, [], warnings)
     retvals = getattr(result, "mle_retvals", None) or {}
     converged = retvals.get("converged", getattr(result, "converged", True))
@@ -75,27 +74,29 @@ def _of_derived(result: Estimates) -> Column:
     if isinstance(result, MarginalEffects):
         kind, remarks = result._heading, result._remarks()[1:-1]
     facts = _facts(fit) | {"Estimates": kind}
-    warnings = result.warnings + _against_robust(fit)
+    warnings = result.warnings + against_robust(fit)
     return Column(
         _estimates(result, result._row_names()), result.conf_int, facts, remarks, warnings
     )
 
 
 def _of_treatment(result: TreatmentEffects) -> Column:
-    """The fit saw only untreated rows, so its counts grow by the treated ones."""
+    """The fit saw only untreated rows, so its counts grow by the treated ones with an effect."""
     analysis = result._analysis
     fit, name, placebo = analysis.fit, analysis.treatment.name, result.inference == "placebo"
-    study = analysis.arranged.study
+    study, used = analysis.arranged.study, analysis.used
+    entities, own = np.unique(study.entity[used]), fit.sample.spec.axes.entity_name
+    groups = analysis.clusters.name or ("entity" if own is None else own)
     facts = _facts(fit) | {
         "Estimates": "ATT",
-        "Observations": f"{len(study.entity):,}",
-        "Entities (N)": f"{len(np.unique(study.entity)):,}",
-        "Periods (T)": f"{len(np.unique(study.period)):,}",
+        "Observations": f"{len(used):,}",
+        "Entities (N)": f"{len(entities):,}",
+        "Periods (T)": f"{len(np.unique(study.period[used])):,}",
         "Treated entities": f"{result.n_entities:,}",
         "R²": "",
         "Pseudo R²": "",
         "Covariance": "placebo" if placebo else "cluster",
-        "Clustered by": analysis.clustered_by,
+        "Clustered by": f"{groups} ({len(np.unique(analysis.clusters.codes[entities])):,})",
     }
     estimates = pd.DataFrame([[result.att, result.att_se, result.pvalue]], [name])
     warnings = list(dict.fromkeys([note.text for note in fit.record.notes] + result.warnings))
@@ -120,15 +121,6 @@ def _facts(fit: Fit) -> dict[str, str | float]:
         "Covariance": choice.kind,
         "Clustered by": clusters[1].replace(" clusters)", ")") if clusters else "",
     }
-
-
-def _against_robust(fit: Fit) -> list[str]:
-    if (robust := fit.robust) is None:
-        return []
-    if not robust.record.converged:
-        return ["The robust fit did not converge, so it cannot confirm these estimates."]
-    names = disagreements(fit, robust)
-    return [f"The robust estimates disagree on {some(names, 3)}: report those."] * bool(names)
 
 
 def _foreign_facts(result: Any) -> dict[str, str | float]:

@@ -89,9 +89,13 @@ def reference(df: int | None) -> Any:
     return stats.norm if df is None else stats.t(df)
 
 
-def critical_value(alpha: float, df: int | None) -> float:
+def check_alpha(alpha: float) -> None:
     if not 0 < alpha < 1:
         raise ValueError(f"alpha must lie between 0 and 1, not {alpha!r}.")
+
+
+def critical_value(alpha: float, df: int | None) -> float:
+    check_alpha(alpha)
     return float(reference(df).isf(alpha / 2))
 
 
@@ -154,7 +158,7 @@ def beside_robust(
         for note in robust.record.notes
         if note.subject not in {n.subject for n in fit.record.notes}
     ]
-    notes = [verdict(fit, robust), _robust_text(robust), *notes]
+    notes = [verdict(fit, robust).text, _robust_text(robust), *notes]
     notes += [f"Warning, robust rows: {note.text}" for note in own]
     return [*tables, estimates_table(frame, "Robust")], notes
 
@@ -191,7 +195,8 @@ def correction_text(fit: Fit) -> str:
 
 def _facts(fit: Fit, model: str, yname: str | None) -> Table:
     record, spec = fit.record, fit.sample.spec
-    coverage, family = record.coverage, fit.sample.family
+    coverage = record.coverage
+    fit_label = "Quasi-Log-Lik." if spec.fractional else fit.sample.family.fit_label
     n, t = len(coverage.entities), len(coverage.periods)
     left = [
         ("Dep. Variable:", yname or spec.outcome),
@@ -210,7 +215,7 @@ def _facts(fit: Fit, model: str, yname: str | None) -> Table:
         ("Missing cells:", f"{1 - coverage.n_cells / (n * t):.1%}"),
         ("Rows dropped:", f"{sum(record.coverage.drops.values()):,}"),
         ("Df Residuals:", f"{coverage.df_resid(record.optimum):,}"),
-        (f"{family.fit_label}:", number(record.llf, 2)),
+        (f"{fit_label}:", number(record.llf, 2)),
         ("Ridge:", f"{record.ridge:.3g}" if record.optimum.rank else "none"),
     ]
     return Table(None, [[*a, *b] for a, b in zip(left, right, strict=True)], "lrlr")
