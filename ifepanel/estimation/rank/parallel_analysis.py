@@ -36,7 +36,7 @@ def choose_by_parallel_analysis(
     problem: Problem, base: Point, max_factors: int, rng: np.random.Generator, *, dynamic: bool
 ) -> RankChoice:
     """Add factors to `base`. A `dynamic` model is not tested at other slopes: they are biased."""
-    rows, model = [], Quadratic(problem, base, "effects")
+    rows, point, model = [], base, Quadratic(problem, base, "effects")
     for rank in range(base.rank, max(max_factors, base.rank) + 1):
         announce(f"rank {rank}")
         test = _test_for_a_factor(model, rng)
@@ -46,10 +46,12 @@ def choose_by_parallel_analysis(
         if test.wider is None or rank >= max_factors:
             break
         del model
-        model = _rough_fit(problem, test.wider).model(problem)
+        fit = _rough_fit(problem, test.wider)
+        point, model = fit.point, fit.model(problem)
+        del fit
     names = ("rank", "statistic", "null_mean", "threshold")
     evidence = dict(zip(names, np.array(rows).T, strict=True))
-    return RankChoice(rank, evidence, model.point, test.wider is not None)
+    return RankChoice(rank, evidence, point, test.wider is not None)
 
 
 def _rough_fit(problem: Problem, start: Point, free: str = "all") -> Solution:
@@ -132,7 +134,8 @@ def _chance_level(
         if copies == _FEW:
             settled = observed > max(_OBVIOUS * max(draws), mean + 10 * spread)
         else:
-            settled = observed < mean + spread or observed > mean + 10 * spread
+            # From under two deviations, no further copies could bring it up to four.
+            settled = observed < mean + 2 * spread or observed > mean + 10 * spread
         if settled:
             break
     return mean, mean + _STANDARD_DEVIATIONS * spread
