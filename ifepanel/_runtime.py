@@ -1,32 +1,23 @@
-"""Threads, memory, worker processes and progress bars."""
+"""Threads, worker processes and progress bars."""
 
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
 
+from ifepanel._allocation import keep_freed_memory
+
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 QUIET_SECONDS = 2.0
-_KEPT_BYTES = 30_000_000  # glibc learns from blocks of up to 32 MiB
 _active_bar: ContextVar[Any] = ContextVar("progress bar", default=None)
 _active_pool: ContextVar[Any] = ContextVar("thread pool", default=None)
-
-
-@cache
-def keep_freed_memory() -> None:
-    """Teach glibc to reuse the temporaries of a pass, and not to fault each one in afresh.
-
-    It hands back to the system only blocks larger than any that it has seen freed. This one is
-    never touched, so it costs nothing; without it, a small fit can take twice as long.
-    """
-    np.empty(_KEPT_BYTES, np.uint8)
 
 
 @cache
@@ -172,12 +163,14 @@ def share(task: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcom
     if len(items) < 2 or (pool := _active_pool.get()) is None:
         return [task(item) for item in items]
     errors: Any = np.geterr()
+    context = copy_context()
 
     def run(item: Item) -> Outcome:
+        _active_pool.set(None)  # a thread that waited for others could wait for ever
         with np.errstate(**errors), _threaded_blas().limit(limits=1):
             return task(item)
 
-    return list(pool.map(run, items))
+    return list(pool.map(lambda item: context.copy().run(run, item), items))
 
 
 def run_all(

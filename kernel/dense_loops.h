@@ -125,6 +125,7 @@ static TARGET void NAMED(there_and_back)(idx n, idx width, const float *matrix, 
             if (first + q >= n) dot[q] = 0;
         for (idx t = 0; t < whole; t += 2 * LANES) {
             singles v = S(total + t);
+            EACH(q, GROUP) __builtin_prefetch(row[q] + GROUP * width + t, 0, 2);
             EACH(q, GROUP) v += dot[q] * S(row[q] + t);
             S(total + t) = v;
         }

@@ -17,6 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from ifepanel import _compiled
+from ifepanel._allocation import empty
 from ifepanel._runtime import share
 from ifepanel._typing import Array, Matrix
 
@@ -58,7 +59,7 @@ class Layout(ABC):
         """Evaluate `left @ right.T` on the observed cells."""
         if _compiled.kernel is None or not left.dtype == right.dtype == float:
             return self._expand(left, right)
-        _compiled.kernel.expand(self.for_kernel, left.T, right.T, cells := np.empty(self.size))
+        _compiled.kernel.expand(self.for_kernel, left.T, right.T, cells := empty(self.size))
         return cells
 
     def add_sums(
@@ -102,11 +103,12 @@ class Layout(ABC):
 
     @cached_property
     def period_counts(self) -> Array:
-        return np.bincount(self.period, minlength=self.shape[1])
+        t = self.shape[1]
+        return self.total(lambda block: (np.bincount(block.layout.period, minlength=t),))[0]
 
     def rotated(self, values: Array, offsets: Array) -> Array:
         """Rotate each entity's values within its own observed cells, by less than their number."""
-        result = np.empty_like(values)
+        result = empty(self.size, values.dtype)
         if _compiled.kernel is not None:
             _compiled.kernel.rotate(self.for_kernel, values, offsets.astype(np.int64), result)
             return result
@@ -158,7 +160,7 @@ class Layout(ABC):
 
     def cellwise(self, task: Callable[[Block], Array], dtype: type = float) -> Array:
         """Gather the cell values that `task` gives for each block."""
-        result: Array = np.empty(self.size, dtype)
+        result = empty(self.size, dtype)
         self.total(lambda block: np.copyto(result[block.cells], task(block)))
         return result
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
+from scipy.linalg.blas import dnrm2
 
 from ifepanel import _compiled
 from ifepanel._runtime import share
@@ -27,22 +28,21 @@ def leading_singular(
     matrix: Matrix, k: int, *, tol: float = 1e-2, plus: tuple[Array, Array] | None = None
 ) -> Triplets:
     """Return up to k leading singular triplets of `matrix`, plus A B' if `plus` is (A, B)."""
-    if matrix.shape[0] < matrix.shape[1]:
+    k, side = min(k, *matrix.shape), matrix.shape[1]
+    is_small = min(matrix.shape) <= max(3 * k, 30 if k <= 3 else _SMALL_SIDE)
+    if matrix.shape[0] < side and (is_small or not _lies_by_rows(matrix)):
         right, values, left = leading_singular(matrix.T, k, tol=tol, plus=plus and plus[::-1])
         return Triplets(left, values, right)
-    side = matrix.shape[1]
-    k = min(k, side)
-    forward, backward = _product(matrix, plus), _product(matrix.T, plus and plus[::-1])
-    if side <= max(3 * k, 30 if k <= 3 else _SMALL_SIDE):
+    if plus is not None:
+        plus = plus[0].astype(matrix.dtype), plus[1].astype(matrix.dtype)
+    forward = _product(matrix, plus)
+    if is_small:
+        backward = _product(matrix.T, plus and plus[::-1])
         gram = matrix.T @ matrix if plus is None else backward(forward(np.eye(side)))
         gram = gram if isinstance(gram, np.ndarray) else gram.toarray()
         right = np.linalg.eigh(gram)[1][:, -k:]
-    elif plus is None:
-        right = _leading_vectors(_gram_product(matrix), side, k, tol, matrix.dtype)
     else:
-        right = _leading_vectors(
-            lambda v: backward(forward(v[:, None]))[:, 0], side, k, tol, matrix.dtype
-        )
+        right = _leading_vectors(_gram_product(matrix, plus), side, k, tol, matrix.dtype)
     left = forward(right).astype(float)
     values = np.linalg.norm(left, axis=0)
     order = np.argsort(-values)
@@ -50,9 +50,18 @@ def leading_singular(
     return Triplets(left, values[order], right[:, order].astype(float))
 
 
-def _gram_product(matrix: Matrix) -> Callable[[Array], Array]:
-    """Return v → M'Mv, which reads the matrix from memory once if its rows lie together."""
-    if not isinstance(matrix, np.ndarray) or not matrix.flags.c_contiguous:
+def _lies_by_rows(matrix: Matrix) -> bool:
+    return isinstance(matrix, np.ndarray) and matrix.flags.c_contiguous
+
+
+def _gram_product(matrix: Matrix, plus: tuple[Array, Array] | None) -> Callable[[Array], Array]:
+    """Return v → (M + AB')'(M + AB')v, which reads M from memory once if it lies by rows."""
+    if plus is not None:
+        (a, b), plain = plus, _gram_product(matrix, None)
+        mixed = times(matrix.T, a) + b @ (a.T @ a / 2)
+        left, right = np.hstack([mixed, b]), np.hstack([b, mixed])
+        return lambda vector: plain(vector) + left.dot(vector.dot(right))
+    if not _lies_by_rows(matrix):
         transposed = matrix.T
         return lambda vector: times(transposed, times(matrix, vector[:, None]))[:, 0]
     if matrix.size < PART_CELLS * 4:
@@ -90,10 +99,11 @@ def _leading_vectors(
         basis[j - 1], known = vector, basis[:j]
         vector = multiply(vector.astype(dtype)).astype(float)
         vector -= (overlaps := known.dot(vector)).dot(known)
-        if vector.dot(vector) < 0.01 * overlaps.dot(overlaps):  # little is left, so rounding counts
+        diagonal.append(float(overlaps[-1]))
+        if (norm := dnrm2(vector)) < 0.1 * dnrm2(overlaps):  # little is left, so rounding counts
             vector -= known.dot(vector).dot(known)
-        diagonal.append(overlaps[-1])
-        beside.append(norm := float(vector.dot(vector)) ** 0.5)
+            norm = dnrm2(vector)
+        beside.append(norm)
         if not norm > rounding * max(diagonal):  # the rest of the space has yet to be seen
             vector = _random_unit(size, j) - known.dot(_random_unit(size, j)).dot(known)
             beside[-1], norm = 0.0, float(np.linalg.norm(vector)) + 1e-300
@@ -101,8 +111,9 @@ def _leading_vectors(
         if j == size or (j > 2 * k and j % (2 + j // 12) == 0):
             values, rotation, _ = lapack.dstev(diagonal, beside[:-1])
             share = tol if j >= 2 * k + _BEYOND else tol * tol
-            enough = np.maximum(share * values[-k:], rounding * values[-1])
-            if not (beside[-1] * np.abs(rotation[-1, -k:]) > enough).any():
+            ritz = zip(values[-k:].tolist(), rotation[-1, -k:].tolist(), strict=True)
+            least = rounding * float(values[-1])
+            if not any(beside[-1] * abs(end) > max(share * value, least) for value, end in ritz):
                 break
     return (known.T @ rotation[:, -k:]).astype(dtype)
 

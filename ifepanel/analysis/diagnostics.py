@@ -8,6 +8,7 @@ from statsmodels.tools import sm_exceptions
 
 from ifepanel._errors import some
 from ifepanel._typing import Array
+from ifepanel.algebra.layout import Layout, times
 from ifepanel.algebra.point import Point
 from ifepanel.analysis.record import Note, Record, caution
 from ifepanel.analysis.sample import Sample
@@ -190,7 +191,7 @@ def about_regressors(sample: Sample, projection: Projection, within: Array) -> I
     kept = np.diag(projection.information) / (np.diag(projection.raw_information) + 1e-300)
     found: dict[str, list[str]] = {}
     for j, (name, x) in enumerate(zip(names, problem.cells.x, strict=True)):
-        cause = _low_rank_cause(sample, x)
+        cause = _low_rank_cause(problem.layout, x)
         if not cause and kept[j] < _NEARLY_ABSORBED * within[j]:
             cause = "little variation beyond the factors"
         if cause:
@@ -221,17 +222,20 @@ def about_components(sample: Sample, components: list[Components]) -> Iterator[N
         )
 
 
-def _low_rank_cause(sample: Sample, x: Array) -> str:
-    layout, total = sample.problem.layout, x @ x
-    matrix = layout.matrix(x)
-    for axis, counts, cause in ((1, layout.counts, "time"), (0, layout.period_counts, "entities")):
-        if np.sum(matrix.sum(axis=axis) ** 2 / counts) > (1 - 1e-9) * total:
+def _low_rank_cause(layout: Layout, x: Array) -> str:
+    (n, t), matrix, total = layout.shape, layout.matrix(x), x @ x
+    # One power iteration is exact for a matrix of low rank, and that is the only question.
+    # A column of ones goes along, for the sums by entity and by period.
+    start = np.random.default_rng(0).standard_normal((t, _LOW_RANK))
+    left = times(matrix, np.column_stack([np.ones(t), start]))
+    right = times(matrix.T, np.column_stack([np.ones(n), np.linalg.qr(left[:, 1:])[0]]))
+    sides = (left, layout.counts, "time"), (right, layout.period_counts, "entities")
+    for sums, counts, cause in sides:
+        if np.sum(sums[:, 0] ** 2 / counts) > (1 - 1e-9) * total:
             return f"constant over {cause}"
-    if min(layout.shape) > 4 * _LOW_RANK:
-        # A few power iterations are exact for a matrix of low rank, and that is the only question.
-        basis = np.random.default_rng(0).standard_normal((layout.shape[1], _LOW_RANK))
-        basis = np.linalg.qr(matrix.T @ np.linalg.qr(matrix @ basis)[0])[0]
-        if np.sum((matrix @ basis) ** 2) > _LOW_RANK_SHARE * total:
+    if min(n, t) > 4 * _LOW_RANK:
+        explained = np.sum(times(matrix, np.linalg.qr(right[:, 1:])[0]) ** 2)
+        if explained > _LOW_RANK_SHARE * total:
             return "of low rank"
     return ""
 

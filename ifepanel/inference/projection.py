@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ifepanel._allocation import empty
 from ifepanel._typing import Array
 from ifepanel.algebra.conjugate_gradients import solve
 from ifepanel.algebra.effects_hessian import EffectsHessian
@@ -78,7 +79,7 @@ class Projection:
             problem.loss.likelihood = False
         self.problem, self.point, self._extra = problem, point, extra
         n, p, k = problem.layout.size, len(point.theta), point.n_common
-        self.score, self.curvature, self.score_variance = np.empty(n), np.empty(n), np.empty(n)
+        self.score, self.curvature, self.score_variance = empty(n), empty(n), empty(n)
         first = self.piece(problem.layout.blocks[0])
         sums = EffectSums(point, first.spans[-1].stop + 1)
 

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ifepanel._allocation import keep_freed_memory, recycling
 from ifepanel._errors import check_choice, reject_unknown
-from ifepanel._runtime import keep_freed_memory, one_blas_thread, progress, threads
+from ifepanel._runtime import one_blas_thread, progress, threads
 from ifepanel.analysis.covariance_choice import choose_covariance
 from ifepanel.analysis.diagnostics import warn
 from ifepanel.analysis.fitting import fit_sample
@@ -255,7 +256,7 @@ class IFEPanelModel(ModelView):
         options = Options(**given)
         choice = choose_covariance(self._sample, cov_type, cov_kwds, use_t)
         start = None if start_params is None else self._as_params(start_params)
-        with one_blas_thread(), threads(options.n_jobs), progress(disp, "fit"):
+        with one_blas_thread(), threads(options.n_jobs), recycling(), progress(disp, "fit"):
             self._latest = fit = fit_sample(self._sample, options, choice, start)
         warn(fit.record.notes, 2)
         return results_of(model_showing(self, fit), fit)

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from ifepanel._allocation import recycling
 from ifepanel._runtime import one_blas_thread, progress, threads
 from ifepanel.analysis.effects import label_effects
 from ifepanel.analysis.fit import Fit
@@ -33,7 +34,7 @@ class Displaying(Predicting):
 
     def _with_robust(self, disp: bool | str) -> Fit:
         n_jobs = self._fit.options.n_jobs
-        with one_blas_thread(), threads(n_jobs), self._progress(disp, "robust"):
+        with one_blas_thread(), threads(n_jobs), recycling(), self._progress(disp, "robust"):
             self._fit = with_robust(self._fit)
         return self._fit
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ifepanel._typing import Array
+from ifepanel.algebra.layout import times
 from ifepanel.algebra.point import Point
 from ifepanel.algebra.singular import equalising_scales, leading_singular, scaled
 from ifepanel.solvers.quadratic import Quadratic
@@ -32,8 +33,8 @@ def add_factors(
     """
     problem, layout = model.problem, model.problem.layout
     left, right = (side / (np.linalg.norm(side, axis=0) + 1e-300) for side in (left, right))
-    pull = -np.sum(left * (layout.matrix(model.score) @ right), axis=0)
-    curvature = np.sum(left**2 * (layout.matrix(model.metric) @ right**2), axis=0) + 1e-300
+    pull = -np.sum(left * times(layout.matrix(model.score), right), axis=0)
+    curvature = np.sum(left**2 * times(layout.matrix(model.metric), right**2), axis=0) + 1e-300
     pull -= problem.ridge if threshold is None else threshold
     size = np.maximum(pull, 1e-3 * np.abs(pull)) / curvature
     reach = size * np.abs(left).max(axis=0) * np.abs(right).max(axis=0)

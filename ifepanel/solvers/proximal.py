@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ifepanel.algebra.layout import times
 from ifepanel.algebra.point import Point
 from ifepanel.algebra.singular import Triplets, leading_singular
 from ifepanel.solvers.new_factors import add_factors
@@ -63,8 +64,10 @@ def _without_vanished(point: Point) -> Point:
 
 def _spare_directions(model: Quadratic, tol: float) -> Triplets:
     """Return the score's leading directions outside the span of the present factors."""
-    point = model.point
-    scores = model.problem.layout.matrix(model.score)
-    basis = point.factors / np.sqrt(point.singular_values)
-    plus = (-(scores @ basis), basis) if point.rank else None
-    return leading_singular(scores, max(_NEW_FACTORS, point.rank // 2), tol=5 * tol, plus=plus)
+    point, layout = model.point, model.problem.layout
+    unit = float(np.linalg.norm(model.score)) + 1e-300  # single precision has a narrow range
+    scores = layout.matrix(layout.cellwise(lambda b: model.score[b.cells] / unit, np.float32))
+    basis = (point.factors / np.sqrt(point.singular_values)).astype(np.float32)
+    plus = (-times(scores, basis), basis) if point.rank else None
+    found = leading_singular(scores, max(_NEW_FACTORS, point.rank // 2), tol=5 * tol, plus=plus)
+    return found._replace(values=found.values * unit)

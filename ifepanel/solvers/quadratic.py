@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ifepanel._allocation import empty
 from ifepanel._typing import Array
 from ifepanel.algebra.effects_hessian import EffectsHessian
 from ifepanel.algebra.layout import Block
@@ -37,7 +38,7 @@ class Quadratic:
         held = p if free == "effects" else 0
         self.moving = slice(held, p if free == "theta" else point.n_common)
         self._slopes, k, m = p - held, point.n_common - held, self.moving.stop - held
-        self.score, self.curvature = np.empty(n), np.empty(n)
+        self.score, self.curvature = empty(n), empty(n)
         self._sums = EffectSums(point, 1 + k)
         with np.errstate(all="ignore"):
             self.loss, common = problem.layout.total(self._evaluate)

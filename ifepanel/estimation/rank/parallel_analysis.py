@@ -46,9 +46,7 @@ def choose_by_parallel_analysis(
         if test.wider is None or rank >= max_factors:
             break
         del model
-        fit = _rough_fit(problem, test.wider)
-        point, model = fit.point, fit.model(problem)
-        del fit
+        point, model = _fitted(problem, test.wider)
     names = ("rank", "statistic", "null_mean", "threshold")
     evidence = dict(zip(names, np.array(rows).T, strict=True))
     return RankChoice(rank, evidence, point, test.wider is not None)
@@ -56,6 +54,11 @@ def choose_by_parallel_analysis(
 
 def _rough_fit(problem: Problem, start: Point, free: str = "all") -> Solution:
     return minimise(problem, start, tol=rough_tolerance(problem), maxiter=50, free=free)
+
+
+def _fitted(problem: Problem, start: Point) -> tuple[Point, Quadratic]:
+    solution = _rough_fit(problem, start)
+    return solution.point, solution.model(problem)
 
 
 def _test_for_a_factor(model: Quadratic, rng: np.random.Generator) -> _Test:
