@@ -68,7 +68,7 @@ def redundant_columns(panel: Panel, within: Array, scale: Array) -> Array:
 
 def _additive_terms(panel: Panel, columns: list[_Column]) -> set[str]:
     """Return the dummies that stand in for additive effects, as C(state) and C(year) do."""
-    found, ids = set(), panel.ids.take(panel.rows)
+    found, ids = set(), panel.used_ids
     for term in {c.term for c in columns if c.in_dummy_set and not c.is_interaction}:
         own = [j for j, column in enumerate(columns) if column.term == term]
         level = np.sqrt(np.arange(2, len(own) + 2)) @ panel.x[own]

@@ -107,7 +107,7 @@ class Sample:
         series, traits = self.spec.entity_slopes, self.spec.time_slopes
         return Problem(
             self.loss,
-            Cells(panel.y[order], x, weights),
+            Cells(panel.y.take(order), x, weights),
             make_layout(panel.grid.entity, panel.grid.period),
             None if panel.offset is None else panel.offset[order],
             self.spec.constant,
@@ -117,6 +117,11 @@ class Sample:
             repeat_weight=1 / scaling.weight if self.spec.repeats_rows else None,
             entity_traits=None if traits is None else traits.basis[panel.grid.entities],
         )
+
+    @cached_property
+    def within(self) -> np.ndarray:
+        """X'X / n of the standardised regressors, net of the known effects."""
+        return within_gram(self.problem)
 
     @property
     def counts(self) -> np.ndarray | None:
@@ -168,7 +173,7 @@ def _without_redundant_columns(family: Family, panel: Panel) -> Panel:
     """Judge on all the rows: what only a treatment's held-out rows identify must be refused."""
     whole, spec = panel.with_held_out_rows(), panel.specification
     scaling = _scaling(whole, True)
-    within = within_gram(Sample(family, spec, scaling, LinearLoss(), whole).problem)
+    within = Sample(family, spec, scaling, LinearLoss(), whole).within
     redundant = redundant_columns(whole, within, scaling.scale)
     return (
         panel.without_columns(redundant, np.count_nonzero(whole.x, axis=1) == 0)
@@ -203,7 +208,7 @@ def _check_regressors(sample: Sample) -> None:
     problem, names = sample.problem, sample.spec.design.names
     if not problem.loss.has_index:
         return
-    if dependency := first_dependency(within_gram(problem)):
+    if dependency := first_dependency(sample.within):
         column, others = dependency
         effects = " and ".join(sample.spec.effect_names)
         if not others:
@@ -240,11 +245,11 @@ def refuse_separation(spec: Specification, culprits: list[int]) -> None:
 
 def _panel_for_rank(sample: Sample, rank: int) -> Panel:
     panel, problem = sample.panel, sample.problem
-    (n, t), known = problem.layout.shape, sample.spec.known
+    n, t = problem.layout.shape
     n_parameters = len(problem.loss.start(len(panel.x))) + count_effects(
         problem, rank, sample.n_parts
     )
-    reasons = prune(*panel.ids.take(panel.rows), panel.y, problem.loss.outcome, known, rank)
+    reasons = _drops_for_rank(sample, rank)
     if rank and (rank >= min(n, t) or n_parameters >= len(panel.y) or reasons.all()):
         raise ValueError(
             f"n_factors={rank} is more than this panel can identify: it has {n} entities, {t} "
@@ -256,6 +261,15 @@ def _panel_for_rank(sample: Sample, rank: int) -> Panel:
             "Use fewer regressors or effects."
         )
     return panel.without(reasons) if reasons.any() else panel
+
+
+def _drops_for_rank(sample: Sample, rank: int) -> np.ndarray:
+    """A sample is pruned for rank zero already, so any more drops start at a short label."""
+    panel, layout, known = sample.panel, sample.problem.layout, sample.spec.known
+    sides = zip((layout.counts, layout.period_counts), known, strict=True)
+    if all(counts.min() > rank + columns.shape[1] for counts, columns in sides):
+        return np.zeros(len(panel.y), np.int8)
+    return prune(*panel.used_ids, panel.y, sample.loss.outcome, known, rank)
 
 
 def require_connected(sample: Sample) -> None:

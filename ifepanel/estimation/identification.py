@@ -11,14 +11,15 @@ from ifepanel.solvers.problem import Problem
 
 NEGLIGIBLE = 1e-10  # share of a regressor's variance: what rounding leaves of a copy
 _VANISHED, _SLACK = 1e-3, 1e-3
+_FEW_CELLS = 1000
 
 
 def within_gram(problem: Problem) -> Array:
     """Return X'X / n after the known effects are taken out of the standardised X."""
     x, layout = problem.cells.x, problem.layout
-    origin = problem.origin()
-    if not (len(x) and origin.has_effects):
+    if not (len(x) and any(known.size for known in problem.known)):
         return gram(x, x) / layout.size
+    origin = problem.origin()
     if origin.constant.size:  # slopes without an intercept, so the centring is not enough
         x = np.vstack([x, np.ones(layout.size)])
     coefficients = fit_effects(layout, origin, np.ones(layout.size), x, 1e-8)[0]
@@ -77,19 +78,27 @@ def separating_combination(problem: Problem, slopes: Array, curvature: Array) ->
 
 def _separates(problem: Problem, index: Array, slack: float) -> bool:
     outcome, y = problem.loss.outcome, problem.cells.y
-    if outcome == "share":
-        return _separates_shares(problem, index, slack and slack * index.std())
-    zero = y == 0
-    if outcome == "real" or zero.all() or not zero.any() or not index.any():
+    if outcome == "real":
         return False
-    at_zero, elsewhere = np.compress(zero, index), np.compress(~zero, index)
-    low, high = elsewhere.min(), elsewhere.max()
     margin = slack and slack * index.std()
+    if outcome == "share":
+        return _separates_shares(problem, index, margin)
+    # What overlaps in a few cells overlaps in all, which settles nearly every case.
+    few = slice(None, None, len(y) // _FEW_CELLS + 1)
+    if not all(_parts_zeros(problem, y[k], index[k], margin) for k in (few, slice(None))):
+        return False
+    return bool(y.any() and not y.all() and index.any())
+
+
+def _parts_zeros(problem: Problem, y: Array, index: Array, margin: float) -> bool:
+    """Tell whether the zeros lie on one side of the other outcomes; for counts, of one value."""
+    at_zero, elsewhere = np.compress(y == 0, index), np.compress(y != 0, index)
+    low, high = elsewhere.min(initial=np.inf), elsewhere.max(initial=-np.inf)
     if not problem.has_level:
         low, high = min(low, 0), max(high, 0)
-    below = at_zero.max() <= low + margin and (problem.has_level or low >= -margin)
-    above = at_zero.min() >= high - margin and (problem.has_level or high <= margin)
-    return bool((below or above) and (outcome == "binary" or high - low <= margin))
+    below = np.all(at_zero <= low + margin) and (problem.has_level or low >= -margin)
+    above = np.all(at_zero >= high - margin) and (problem.has_level or high <= margin)
+    return bool((below or above) and (problem.loss.outcome == "binary" or high - low <= margin))
 
 
 def _separates_shares(problem: Problem, index: Array, margin: float) -> bool:

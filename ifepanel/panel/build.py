@@ -32,6 +32,7 @@ from ifepanel.panel.panel import Panel, Specification
 from ifepanel.panel.probes import make_probes
 from ifepanel.panel.pruning import Reason, prune
 from ifepanel.panel.request import Request
+from ifepanel.panel.selection import flagged
 from ifepanel.panel.slopes import known_columns, learn_slopes, read_terms
 from ifepanel.panel.syntax import FormulaError
 from ifepanel.panel.treatment import StudyRows, Timing, Treatment, read_treatment, rows_to_fit
@@ -58,7 +59,7 @@ def build_panel(
     codes, axes = read_ids(frame, *ids)
     mask = Mask(in_subset(frame, subset), forbid_missing=missing != "drop")
     mask.drop_missing(~codes.known, "the entity or time id", Reason.MISSING_ID)
-    check_panel_shape(codes.take(np.flatnonzero(codes.known) if formula.lags else mask.rows), axes)
+    check_panel_shape(codes.take(flagged(codes.known) if formula.lags else mask.rows), axes)
     expressions = [formula.outcome, *formula.expressions]
     names = dict.fromkeys(name for expression in expressions for name in expression.variables)
     cautions = [*slips.about_ids(axes), *(slips.about_lags(codes, axes) if formula.lags else ())]
@@ -85,7 +86,8 @@ def build_panel(
     for name in formula.lags.keys() & required.keys():
         mask.drop(variables[name].isna().to_numpy(), Reason.NO_LAG)
     with _adding(cautions):
-        _check_variables(request, variables, mask.rows)
+        used = select(variables, rows := mask.rows)
+        _check_variables(request, variables, used)
     offset, weights = offset_and_weights(numbers, mask)
     with _explaining_patsy(frame):
         shifted, inputs, pooled = _inside_lags(request)
@@ -99,17 +101,17 @@ def build_panel(
         known_columns(by_period, time_slopes, len(axes.entities)),
     )
     while True:
-        rows = mask.rows
-        used = select(variables, rows)
+        if mask.rows is not rows:
+            used = select(variables, rows := mask.rows)
         with _explaining_patsy(frame, used):
             for name, lacking in lacking_input(expressions, used, namespace):
                 mask.drop_missing(lacking, name, rows=rows)
-            if len(mask.rows) < len(rows):
+            if mask.rows is not rows:
                 continue
             y, success, design, x = _evaluate(request, used, outcome_kind, effects)
         for name, values in zip((formula.outcome.name, *design.names), (y, *x), strict=True):
             mask.drop_missing(np.isnan(values), name, rows=rows)
-        if len(mask.rows) < len(rows):
+        if mask.rows is not rows:
             continue
         if y.min() == y.max():
             raise ValueError(
@@ -118,10 +120,9 @@ def build_panel(
             )
         fractional = outcome_kind == "share" and bool(((y > 0) & (y < 1)).any())
         kind = "binary" if outcome_kind == "share" and not fractional else outcome_kind
-        pruned = prune(*codes.take(rows), y, kind, known, rank=0)
-        if policy or not pruned.any():
+        if policy or not (pruned := prune(*codes.take(rows), y, kind, known, rank=0)).any():
             break
-        mask.reasons[rows] = pruned
+        mask.drop_for(pruned)
     _check_lost_terms(design)
     with _explaining_patsy(frame):
         design = with_row_checks(design, used, namespace, pooled)
@@ -168,8 +169,7 @@ def _untreated(panel: Panel, policy: Treatment, timing: Timing, outcome_kind: st
     return replace(panel.without(reasons), study=study)
 
 
-def _check_variables(request: Request, variables: Variables, rows: Array) -> None:
-    used = select(variables, rows)
+def _check_variables(request: Request, variables: Variables, used: Variables) -> None:
     for expression in request.formula.expressions:
         for name in expression.variables:
             if used[name].dtype.kind == "f":

@@ -18,6 +18,8 @@ VALUE_LABELS = "For the numbers behind value labels, use read_stata(convert_cate
 
 def plain(values: pd.Series) -> pd.Series:
     """Return float64, bool, a Categorical or objects, whatever the backing was."""
+    if values.dtype in (np.float64, np.bool_):
+        return values
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = values.cat.remove_unused_categories()
         if values.cat.categories.dtype.kind == "f":
@@ -33,6 +35,8 @@ def plain(values: pd.Series) -> pd.Series:
 
 def as_levels(values: pd.Series) -> pd.Series:
     """Like `plain`, but integers stay integers, so that C(year) names its levels well."""
+    if values.dtype == np.int64:
+        return values
     if types.infer_dtype(values) == "integer" and not values.hasnans and values.max() < 2**63:
         return values.astype(np.int64)
     return plain(values)

@@ -13,9 +13,10 @@ import patsy
 
 from ifepanel._errors import some
 from ifepanel._typing import Array
-from ifepanel.panel.formula import Expression, Formula, environment
+from ifepanel.panel.formula import Expression, Formula, environment, evidently_by_row
+from ifepanel.panel.selection import Selection
 from ifepanel.panel.syntax import FormulaError
-from ifepanel.panel.variables import Variables
+from ifepanel.panel.variables import Variables, on_rows
 
 _PROBE_ROWS = 7
 
@@ -111,9 +112,20 @@ class Design(NamedTuple):
 
 
 class _NamedFactor(patsy.EvalFactor):
+    """An expression as patsy's factor. A bare variable is looked up, and needs no compiling."""
+
     def __init__(self, expression: Expression) -> None:
-        super().__init__(expression.code)
-        self.expression = expression
+        self.code, self.origin = expression.code, None
+        self.expression, self._is_variable = expression, expression.is_variable
+
+    def memorize_passes_needed(self, state: dict[str, Any], eval_env: Any) -> int:
+        state["transforms"] = {}
+        return 0 if self._is_variable else super().memorize_passes_needed(state, eval_env)
+
+    def eval(self, memorize_state: dict[str, Any], data: Variables) -> Any:
+        if self._is_variable:
+            return self._column(data[self.expression.variables[0]])
+        return super().eval(memorize_state, data)
 
     def name(self) -> str:
         return self.expression.name
@@ -160,13 +172,9 @@ def lacking_input(
 ) -> Iterator[tuple[str, Array]]:
     """Yield terms' names, each with the rows in which a value that it reads there is missing."""
     for expression in expressions:
-        if any(variables[name].hasnans for name in expression.variables) and (
-            check := expression.lacks_input
-        ):
-            yield (
-                expression.name,
-                np.asarray(evaluate_expression(check, variables, namespace), bool),
-            )
+        if expression.has_branches and any(variables[n].hasnans for n in expression.variables):
+            lacking = evaluate_expression(expression.lacks_input, variables, namespace)
+            yield expression.name, np.asarray(lacking, bool)
 
 
 def learn_design(
@@ -279,7 +287,7 @@ def refuse_row_order(
     expression: Expression, variables: Variables, namespace: Mapping[str, Any]
 ) -> None:
     """Refuse code like x.shift() or x.cumsum(), whose result depends on the order of the rows."""
-    if expression.codes_a_variable or not expression.variables:
+    if evidently_by_row(expression, namespace) or not expression.variables:
         return
     own = {name: variables[name] for name in expression.variables}
     backwards = _on_rows(own, slice(None, None, -1))
@@ -306,7 +314,7 @@ def with_row_checks(
 
 def is_by_row(factor: Factor, variables: Variables, namespace: Mapping[str, Any]) -> bool:
     """Tell whether a few rows get the same values when they are evaluated alone."""
-    if factor.expression.codes_a_variable:
+    if evidently_by_row(factor.expression, namespace):
         return True
     value = evaluate_factor(factor, variables, namespace)
     own = {name: variables[name] for name in factor.expression.variables}
@@ -328,8 +336,8 @@ def require_by_row(factor: Factor, purpose: str) -> None:
         )
 
 
-def _on_rows(variables: Variables, rows: slice | Array) -> Variables:
-    return {name: values.iloc[rows].reset_index(drop=True) for name, values in variables.items()}
+def _on_rows(variables: Variables, rows: Selection) -> Variables:
+    return {name: on_rows(values, rows) for name, values in variables.items()}
 
 
 def _agree(one: Array, other: Array) -> bool:

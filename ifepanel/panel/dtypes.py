@@ -58,6 +58,11 @@ def _is_stata_missing(value: Any) -> bool:
     return type(value).__name__ == "StataMissingValue"
 
 
+def series_like(model: pd.Series, values: Any) -> pd.Series:
+    """Wrap values of `model` without a copy, and without pandas' guess at a better dtype."""
+    return pd.Series(values, dtype=model.dtype, name=model.name, copy=False)
+
+
 def widened(values: pd.Series) -> pd.Series:
     """Return floats of any width and backing as float64, before joining or saving can lose it."""
     is_float = values.dtype.kind == "f"

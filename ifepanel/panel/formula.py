@@ -30,6 +30,7 @@ _ALWAYS_KNOWN |= {
     "_where": np.where,
     **GUARDS,
 }
+_BY_ROW = ("I", "Q", "C", "log", "exp", "sqrt", *GUARDS, *STATEFUL)
 _MISSING_AWARE = ("fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num")
 
 
@@ -43,6 +44,8 @@ class Expression(NamedTuple):
     @property
     def required(self) -> tuple[str, ...]:
         """The variables that may not be missing: all but those for which the code deals with it."""
+        if self.is_variable:
+            return self.variables
         tree = parse(self.code)
         for call in filter(_is_where, list(ast.walk(tree))):
             del cast(ast.Call, call).args[1:]  # only the branch taken counts: see `lacks_input`
@@ -55,10 +58,10 @@ class Expression(NamedTuple):
         return set(self.variables) - handled
 
     @property
-    def lacks_input(self) -> "Expression | None":
-        """An expression for the rows where the branch of np.where that is taken lacks a value.
+    def lacks_input(self) -> "Expression":
+        """An expression for the rows that lack a value; in np.where, for the branch that is taken.
 
-        A comparison there would turn the missing value into False.
+        A comparison would turn the missing value into False.
         """
 
         def lacking(node: Any) -> str:
@@ -73,10 +76,13 @@ class Expression(NamedTuple):
             )
             return " | ".join(map(lacking, inner)) or "False"
 
-        tree, unhandled = parse(self.code), self._unhandled
-        if unhandled.issubset(self.required):
-            return None
-        return self._replace(code=lacking(tree))
+        unhandled = self._unhandled
+        return self._replace(code=lacking(parse(self.code)))
+
+    @property
+    def has_branches(self) -> bool:
+        """Whether np.where reads a variable in some rows only, so that it is not `required`."""
+        return "where" in self.code and not self._unhandled.issubset(self.required)
 
     @property
     def needs_integers(self) -> bool:
@@ -110,6 +116,30 @@ class Expression(NamedTuple):
         return isinstance(inner, ast.BinOp) and isinstance(inner.op, ast.Mult | ast.BitAnd)
 
 
+def evidently_by_row(expression: Expression, namespace: Mapping[str, Any]) -> bool:
+    """Tell whether the code has only operators and functions that treat each row on its own."""
+
+    def is_safe(function: ast.expr) -> bool:
+        name, _, member = ast.unparse(function).partition(".")
+        if not member:
+            return name in _BY_ROW and name not in namespace
+        found = (
+            getattr(np, member, None) if name == "np" and namespace.get(name, np) is np else None
+        )
+        return found is np.where or (isinstance(found, np.ufunc) and not found.signature)
+
+    def by_row(node: ast.AST) -> bool:
+        if isinstance(node, ast.Call):
+            inner = [*node.args, *(word.value for word in node.keywords)]
+            return is_safe(node.func) and all(map(by_row, inner))
+        if isinstance(node, ast.BinOp | ast.UnaryOp | ast.Compare):
+            return all(map(by_row, ast.iter_child_nodes(node)))
+        simple = ast.Name | ast.Constant | ast.operator | ast.unaryop | ast.cmpop
+        return isinstance(node, simple) and not isinstance(node, ast.MatMult)
+
+    return expression.codes_a_variable or by_row(parse(expression.code))
+
+
 def _is_where(node: ast.AST) -> bool:
     is_call = isinstance(node, ast.Call) and len(node.args) == 3
     return is_call and ast.unparse(cast(ast.Call, node).func) in ("np.where", "numpy.where")
@@ -131,9 +161,12 @@ def environment(namespace: Mapping[str, Any]) -> patsy.EvalEnvironment:
     return patsy.EvalEnvironment([dict(namespace), _ALWAYS_KNOWN, vars(patsy.builtins)])
 
 
-def read_formula(text: str, scope: Any) -> Formula:
-    """`scope` is an `outside.Scope`, which gains what the formula takes from its caller."""
-    description = patsy.ModelDesc.from_formula(text)
+def read_formula(text: str, parsed: Any, scope: Any) -> Formula:
+    """Read patsy's parse tree of `text`.
+
+    `scope` is an `outside.Scope`, which gains what the formula takes from its caller.
+    """
+    description = patsy.ModelDesc.from_formula(parsed)
     if [len(term.factors) for term in description.lhs_termlist] != [1]:
         raise FormulaError(f'The formula {text!r} needs one outcome, as in "y ~ x1 + x2".')
     lags: dict[str, tuple[str, ...]] = {}

@@ -10,7 +10,10 @@ import pandas as pd
 from ifepanel._errors import some, suggestion
 from ifepanel._typing import Array
 from ifepanel.panel.calendar import Calendar, natural_order, read_calendar
-from ifepanel.panel.dtypes import as_float64, tidy
+from ifepanel.panel.dtypes import as_float64, series_like, tidy
+from ifepanel.panel.selection import Selection, among, flagged
+
+_CELLS_A_ROW = 16  # a flag for each cell then takes no more memory than a sort
 
 
 class Axes(NamedTuple):
@@ -35,16 +38,46 @@ class Ids(NamedTuple):
     def known(self) -> Array:
         return (self.entity >= 0) & (self.period >= 0)
 
-    def take(self, rows: Array) -> "Ids":
+    def take(self, rows: Selection) -> "Ids":
         return Ids(self.entity[rows], self.period[rows])
 
     def keys(self, n_periods: int) -> Array:
-        return self.entity.astype(np.int64) * n_periods + self.period
+        """Number the cells by entity and then by period."""
+        keys = np.multiply(self.entity, n_periods, dtype=np.int64)
+        keys += self.period
+        return keys
+
+    def in_order(self) -> Selection:
+        """Select the known rows by entity, then by period; those of one cell keep their order."""
+        known = flagged(self.known)
+        cells = self.take(known)
+        keys = cells.keys(self.period.max(initial=0) + 1)
+        if (keys[1:] >= keys[:-1]).all():
+            return known
+        # NumPy sorts codes of up to 16 bits by counting, which is several times faster.
+        narrow = [codes.astype(np.min_scalar_type(codes.max())) for codes in reversed(cells)]
+        return among(known, np.lexsort(narrow))
+
+
+class _Coded(NamedTuple):
+    """An id by row is `labels[table[codes]]`, or missing where the table has -1.
+
+    Each recoding then changes a short table, and only the last one passes over the rows.
+    """
+
+    codes: Array
+    table: Array  # its last entry serves the code -1
+    labels: pd.Index
+
+    def by_row(self, new_codes: Array) -> Array:
+        """Return the rows' entries in `new_codes`, which has one for each label, or -1."""
+        return np.append(new_codes, -1).astype(new_codes.dtype)[self.table].take(self.codes)
 
 
 def read_ids(frame: pd.DataFrame, entity: Any, time: Any) -> tuple[Ids, Axes]:
     names = [_names(frame, given, role) for given, role in ((entity, "entity"), (time, "time"))]
-    (entity_codes, entities), (period_codes, periods) = _id_columns(frame, *names)
+    by_entity, by_period = _id_columns(frame, *names)
+    entities, periods = by_entity.labels, by_period.labels
     if entities.empty or periods.empty:
         raise ValueError("Every row lacks its entity or its time. Check the id columns.")
     _refuse_stray_spaces(entities)
@@ -57,7 +90,9 @@ def read_ids(frame: pd.DataFrame, entity: Any, time: Any) -> tuple[Ids, Axes]:
         )
         calendar = calendar._replace(caution=caution)
     entity_order = _sorting_order(entities)
-    ids = Ids(_recode(entity_codes, entity_order), _recode(merged[period_codes], period_order))
+    ids = Ids(
+        by_entity.by_row(_places(entity_order)), by_period.by_row(_places(period_order)[merged])
+    )
     names = [entities.name, periods.name] if entity is None else names
     return ids, Axes(entities[entity_order], calendar, *names)
 
@@ -69,12 +104,12 @@ def match_ids(frame: pd.DataFrame, axes: Axes) -> Ids:
     named = all(part is not None and part in [*frame.columns, *frame.index.names] for part in parts)
     columns = _id_columns(frame, *(names if named else (None, None)))
     codes = []
-    for (own, labels), known in zip(columns, (axes.entities, axes.calendar.labels), strict=True):
+    for own, known in zip(columns, (axes.entities, axes.calendar.labels), strict=True):
         lookup = {label: code for code, label in enumerate(_comparable(known))}
-        found = [lookup.get(label, -1) for label in _comparable(labels)]
+        found = [lookup.get(label, -1) for label in _comparable(own.labels)]
         if known is axes.calendar.labels and -1 in found:
-            found = [lookup.get(_like(label, known[0]), -1) for label in _comparable(labels)]
-        codes.append(np.array([*found, -1])[own])
+            found = [lookup.get(_like(label, known[0]), -1) for label in _comparable(own.labels)]
+        codes.append(own.by_row(np.array(found, int)))
     return Ids(*codes)
 
 
@@ -83,17 +118,17 @@ def _comparable(labels: pd.Index) -> Any:
 
 
 def _of_one_type(labels: pd.Index) -> tuple[Array, pd.Index]:
-    """Join 1990 and "1990", as stacked files give them. Return new codes (and -1), and labels."""
+    """Join 1990 and "1990", as stacked files give them. Return new codes, and labels."""
     if pd.api.types.is_numeric_dtype(labels):
-        return np.append(np.arange(len(labels)), -1), labels
+        return np.arange(len(labels)), labels
     models = [label for label in labels if isinstance(label, Real | datetime.date)]
     if models and len({type(label) for label in labels}) > 1 and not getattr(labels, "ordered", 0):
         is_date = isinstance(models[0], datetime.date)
         model = pd.Timestamp(models[0]) if is_date else models[0]
         same = pd.Index([_like(label, model) for label in labels], tupleize_cols=False)
         codes, distinct = pd.factorize(same)
-        return np.append(codes, -1), distinct.rename(labels.name)
-    return np.append(np.arange(len(labels)), -1), labels
+        return codes, distinct.rename(labels.name)
+    return np.arange(len(labels)), labels
 
 
 def _like(label: Any, model: Any) -> Any:
@@ -111,9 +146,7 @@ def _like(label: Any, model: Any) -> Any:
 def check_panel_shape(ids: Ids, axes: Axes) -> None:
     """Refuse repeated (entity, time) pairs, and ids that make no panel."""
     n_periods = len(axes.calendar.labels)
-    keys = np.sort(ids.keys(n_periods), kind="stable")
-    repeated = np.unique(keys[1:][keys[1:] == keys[:-1]])
-    if repeated.size:
+    if (repeated := _repeated(ids.keys(n_periods), len(axes.entities) * n_periods)).size:
         pairs = [
             f"({axes.entities[key // n_periods]}, {axes.calendar.labels[key % n_periods]})"
             for key in repeated[:5]
@@ -122,8 +155,9 @@ def check_panel_shape(ids: Ids, axes: Axes) -> None:
             f"Found {repeated.size} duplicate (entity, time) pairs, such as {', '.join(pairs)}. "
             "Each pair needs one row: drop or aggregate the duplicates, or check the id columns."
         )
-    for codes, role, name in zip(ids, ("entity", "time"), axes[2:], strict=True):
-        if len(keys) and np.bincount(codes).max() == 1:
+    sides = ("entity", axes.entity_name, len(axes.entities)), ("time", axes.time_name, n_periods)
+    for codes, (role, name, n_labels) in zip(ids, sides, strict=True):
+        if 0 < len(codes) <= n_labels and np.bincount(codes).max() == 1:
             raise ValueError(
                 f"The {role} id {name!r} has one row for each of its levels, so this is not a "
                 "panel. Entities must repeat over periods, and periods over entities: check which "
@@ -131,7 +165,16 @@ def check_panel_shape(ids: Ids, axes: Axes) -> None:
             )
 
 
-def _id_columns(frame: pd.DataFrame, entity: Any, time: Any) -> list[tuple[Array, pd.Index]]:
+def _repeated(keys: Array, n_cells: int) -> Array:
+    """Return the keys that occur more than once. Ticking off cells spares most panels a sort."""
+    dense = n_cells <= _CELLS_A_ROW * len(keys)
+    if dense and np.count_nonzero(occurring(keys, n_cells)) == len(keys):
+        return keys[:0]
+    keys = np.sort(keys, kind="stable")
+    return np.unique(keys[1:][keys[1:] == keys[:-1]])
+
+
+def _id_columns(frame: pd.DataFrame, entity: Any, time: Any) -> list[_Coded]:
     if entity is None and time is None:
         if frame.index.nlevels != 2:
             raise ValueError(
@@ -157,13 +200,14 @@ def _names(frame: pd.DataFrame, given: Any, role: str) -> Any:
     return list(given) if len(given) > 1 else given[0]
 
 
-def _factorised(frame: pd.DataFrame, name: Any) -> tuple[Array, pd.Index]:
+def _factorised(frame: pd.DataFrame, name: Any) -> _Coded:
     if isinstance(name, list):
-        codes, labels = zip(*(_factorised(frame, part) for part in name), strict=True)
-        known = np.min(codes, axis=0) >= 0
-        joint, distinct = pd.factorize(pd.MultiIndex(labels, np.array(codes)[:, known]))
+        parts = [_factorised(frame, part) for part in name]
+        codes = np.array([part.by_row(np.arange(len(part.labels))) for part in parts])
+        known = codes.min(axis=0) >= 0
+        joint, distinct = pd.factorize(pd.MultiIndex([p.labels for p in parts], codes[:, known]))
         (together := np.full(len(frame), -1))[known] = joint
-        return together, distinct.to_flat_index().rename(", ".join(map(str, name)))
+        return _used(together, distinct.to_flat_index().rename(", ".join(map(str, name))))
     if name not in frame.columns and name in frame.index.names and frame.index.nlevels > 1:
         return _level(frame.index, frame.index.names.index(name))
     values = column(frame, name)
@@ -174,33 +218,40 @@ def _factorised(frame: pd.DataFrame, name: Any) -> tuple[Array, pd.Index]:
 def group_codes(values: pd.Series) -> Array:
     """Number the clusters, with -1 where one is missing, and refuse labels that would split one."""
     codes, labels = pd.factorize(values)
-    codes, labels = _used(codes, pd.Index(labels, tupleize_cols=False))
-    _refuse_stray_spaces(labels, "cluster")
-    return _of_one_type(labels)[0][codes]
+    groups = _used(codes, pd.Index(labels, tupleize_cols=False))
+    _refuse_stray_spaces(groups.labels, "cluster")
+    return groups.by_row(_of_one_type(groups.labels)[0])
 
 
-def _level(index: pd.MultiIndex, level: int) -> tuple[Array, pd.Index]:
+def _level(index: pd.MultiIndex, level: int) -> _Coded:
     labels = index.levels[level]
     labels = pd.Index(tidy(pd.Series(labels)), name=labels.name, tupleize_cols=False)
     return _used(index.codes[level], labels)
 
 
-def _used(codes: Array, labels: pd.Index) -> tuple[Array, pd.Index]:
+def occurring(codes: Array, n_labels: int) -> Array:
+    """Tell which labels some row has; the code -1 stands for none."""
+    found = np.zeros(n_labels + 1, bool)
+    found[codes.astype(np.intp, copy=False)] = True
+    return found[:-1]
+
+
+def _used(codes: Array, labels: pd.Index) -> _Coded:
     """Leave out the labels that no row has, and missing ones. Stata's missing text is blank."""
-    used = np.bincount(codes.astype(np.intp) + 1, minlength=len(labels) + 1)[1:] > 0
-    used &= ~labels.isna()
+    codes = codes.astype(np.intp, copy=False)
+    used = occurring(codes, len(labels)) & ~labels.isna()
     if labels.dtype.kind in "OU":
         used &= np.array([not isinstance(v, str) or bool(v.strip()) for v in labels], bool)
-    return np.append(np.where(used, np.cumsum(used) - 1, -1), -1)[codes], labels[used]
+    return _Coded(codes, np.append(np.where(used, np.cumsum(used) - 1, -1), -1), labels[used])
 
 
 def column(frame: pd.DataFrame, name: Any) -> pd.Series:
-    """Return a column or an index level, without the frame's index."""
+    """Return a column or an index level, without the frame's index. It may share its data."""
     if name in frame.columns:
         values = frame[name]
         if values.ndim > 1:
             raise ValueError(f"The frame has several columns named {name!r}. Rename or drop one.")
-        return _hashable(tidy(values.reset_index(drop=True)))
+        return _hashable(tidy(series_like(values, values.array)))
     if name is not None and name in frame.index.names:
         return tidy(pd.Series(frame.index.get_level_values(name), name=name))
     known = [*frame.columns, *(level for level in frame.index.names if level is not None)]
@@ -238,5 +289,5 @@ def _sorting_order(labels: pd.Index) -> Array:
         return natural_order(labels)
 
 
-def _recode(codes: Array, order: Array) -> Array:
-    return np.append(np.argsort(order), -1).astype(np.int32)[codes]
+def _places(order: Array) -> Array:
+    return np.argsort(order).astype(np.int32)

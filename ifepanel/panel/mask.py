@@ -11,18 +11,23 @@ from ifepanel.panel import columns
 from ifepanel.panel.dtypes import as_pandas
 from ifepanel.panel.panel import describe_drops
 from ifepanel.panel.pruning import Reason
+from ifepanel.panel.selection import ALL, Selection, among, flagged
 
 
 class Mask:
+    """Each row's `Reason`. `rows` stays the same object until one of them is dropped."""
+
     def __init__(self, selected: Array, forbid_missing: bool) -> None:
-        self.reasons = np.where(selected, Reason.USED, Reason.OUTSIDE_SUBSET).astype(np.int8)
+        self.reasons = ~selected * np.int8(Reason.OUTSIDE_SUBSET)
         self._forbid_missing = forbid_missing
         self._missing_in: list[str] = []
+        self._rows: Selection | None = None
 
     @property
-    def rows(self) -> Array:
-        rows = np.flatnonzero(self.reasons == 0)
-        if not rows.size:
+    def rows(self) -> Selection:
+        if self._rows is not None:
+            return self._rows
+        if self.reasons.all():
             counts = describe_drops(self.reasons)
             causes = "; ".join(f"{text}: {count}" for text, count in counts.items())
             where = f" Values are missing in {some(self._missing_in)}." * bool(self._missing_in)
@@ -30,20 +35,27 @@ class Mask:
                 f"No rows are left after dropping ({causes or 'the subset is empty'}).{where} "
                 "Check the formula, the subset and the effects."
             )
-        return rows
+        self._rows = flagged(self.reasons == 0)
+        return self._rows
 
-    def drop(self, faulty: Array, reason: Reason, rows: Array | None = None) -> int:
-        hit = np.flatnonzero(faulty) if rows is None else rows[faulty]
+    def drop(self, faulty: Array, reason: Reason, rows: Selection = ALL) -> int:
+        """Drop those of `rows` that are faulty and still used, and return their number."""
+        hit = among(rows, np.flatnonzero(faulty))
         hit = hit[self.reasons[hit] == 0]
-        self.reasons[hit] = reason
-        return len(hit)
+        if hit.size:
+            self.reasons[hit], self._rows = reason, None
+        return hit.size
+
+    def drop_for(self, reasons: Array) -> None:
+        """Drop the used rows whose entry in `reasons` is not zero."""
+        self.reasons[self.rows], self._rows = reasons, None
 
     def drop_missing(
         self,
         faulty: Array,
         name: str,
         reason: Reason = Reason.MISSING_VALUE,
-        rows: Array | None = None,
+        rows: Selection = ALL,
     ) -> None:
         if count := self.drop(faulty, reason, rows):
             self._missing_in.append(name)

@@ -6,16 +6,15 @@ from typing import Any
 
 import numpy as np
 import patsy
-from patsy.parse_formula import parse_formula
 
 from ifepanel.panel.syntax import FormulaError, call
 
 _ARITHMETIC = ("+", "-", "*", "/", "**", ":")
 
 
-def refuse_arithmetic(formula: str, is_quantity: Callable[[str], bool]) -> None:
+def refuse_arithmetic(parsed: Any, is_quantity: Callable[[str], bool]) -> None:
     """Refuse arithmetic outside I(), where patsy takes the signs for operations on terms."""
-    *outcome, regressors = parse_formula(formula).args
+    *outcome, regressors = parsed.args
     suspects = [node for node in outcome if node.type in _ARITHMETIC]
     suspects += [node for node in _nodes(regressors) if _is_arithmetic(node, is_quantity)]
     if suspects:

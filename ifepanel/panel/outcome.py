@@ -30,8 +30,7 @@ def code_outcome(name: str, values: pd.Series, kind: str) -> tuple[Array, str | 
         values, success = _from_labels(name, values, kind, order)
     y = values.to_numpy(float)
     refuse_infinite(f"The outcome {name!r}", y)
-    stray = (y < 0) | (y > 1) | ((y > 0) & (y < 1) & (kind == "binary"))
-    if kind in ("binary", "share") and stray.any():
+    if kind in ("binary", "share") and (stray := _outside(y, kind)).any():
         raise ValueError(
             f"The outcome {name!r} must be binary (0 or 1){' or a share' * (kind == 'share')}, but "
             f"it takes values such as {some(np.unique(y[stray])[:3].tolist())}. "
@@ -43,6 +42,11 @@ def code_outcome(name: str, values: pd.Series, kind: str) -> tuple[Array, str | 
             "model cannot fit. Correct or drop those rows, or use IFELinear."
         )
     return y, success
+
+
+def _outside(y: Array, kind: str) -> Array:
+    beyond = (y < 0) | (y > 1)
+    return beyond | ((y > 0) & (y < 1)) if kind == "binary" else beyond
 
 
 def _recoding(name: str, distinct: Array) -> str:

@@ -11,9 +11,10 @@ import pandas as pd
 
 from ifepanel._typing import Array
 from ifepanel.panel.design import Design
-from ifepanel.panel.ids import Axes, Ids
+from ifepanel.panel.ids import Axes, Ids, occurring
 from ifepanel.panel.probes import Probe, check_probes
-from ifepanel.panel.pruning import REASON_TEXT, Reason, connected_parts
+from ifepanel.panel.pruning import REASON_TEXT, Reason, connected_parts, run_starts
+from ifepanel.panel.selection import Selection, among, flagged
 from ifepanel.panel.slopes import Slopes, known_columns
 from ifepanel.panel.treatment import StudyRows, Treatment
 from ifepanel.panel.variables import Variables, read_variables, select
@@ -116,7 +117,11 @@ class Panel:
 
     @property
     def rows(self) -> Array:
-        return np.flatnonzero(self.reasons == Reason.USED)
+        return np.flatnonzero(self.reasons == 0)
+
+    @property
+    def used_ids(self) -> Ids:
+        return self.ids.take(flagged(self.reasons == 0))
 
     @cached_property
     def index(self) -> pd.Index:
@@ -125,33 +130,45 @@ class Panel:
 
     @cached_property
     def grid(self) -> Grid:
-        entity, period = self.ids.take(self.rows)
-        periods = np.flatnonzero(np.bincount(period))
-        period = _position_in(periods)[period]
-        entities = self._entities_by_content(entity, period)
-        entity = _position_in(entities)[entity]
-        order = np.argsort(Ids(entity, period).keys(len(periods)), kind="stable")
-        entity, period = entity[order], period[order]
+        ids, axes = self.used_ids, self.specification.axes
+        periods = np.flatnonzero(occurring(ids.period, len(axes.calendar.labels)))
+        if periods[-1] >= len(periods):
+            ids = ids._replace(period=_position_in(periods).take(ids.period))
+        by_code = ids.in_order()
+        cells = ids.take(by_code)
+        starts = run_starts(cells.entity, len(axes.entities))
+        entities = self._entities_by_content(ids, by_code, starts)
+        moved = _runs(starts, entities)
+        entity = np.repeat(np.arange(len(entities), dtype=np.int32), np.diff(starts)[entities])
+        order, period = among(by_code, moved), cells.period.take(moved)
         return Grid(order, entity, period, entities, periods, *connected_parts(entity, period))
 
-    def _entities_by_content(self, entity: Array, period: Array) -> Array:
-        """Shuffle the entities by a hash of their data.
+    def _entities_by_content(self, ids: Ids, by_code: Selection, starts: Array) -> Array:
+        """Shuffle the entities by a hash of their data; `by_code` sorts it into runs at `starts`.
 
         Random shifts and jackknife halves then depend on neither labels, row order nor units, and
         ids that are sorted by size or by entry do not make the halves unlike.
         """
-        marks = np.random.default_rng(0).integers(_HASH_MODULUS, size=(2, period.max() + 1))
+        marks = np.random.default_rng(0).integers(_HASH_MODULUS, size=(2, ids.period.max() + 1))
         lowest = self.y == self.y.min()
-        high = ~lowest if lowest.mean() > 0.01 else self.y > np.median(self.y)
-        keys = [np.bincount(entity, marks[high.astype(np.int8), period]) % _HASH_MODULUS]
-        present = np.flatnonzero(np.bincount(entity))
-        if len(np.unique(keys[0][present])) < len(present):
-            keys += [np.bincount(entity, marks[0][period] * x) for x in self.x]
-        return present[np.lexsort([key[present] for key in reversed(keys)])]
+        high = (
+            ~lowest if np.count_nonzero(lowest) / len(lowest) > 0.01 else self.y > np.median(self.y)
+        )
+        present = np.flatnonzero(np.diff(starts))
+        own = marks.T.ravel().take((2 * ids.period + high)[by_code])
+        keys = [np.add.reduceat(own, starts[present]) % _HASH_MODULUS]
+        # The regressors decide between entities with the same key.
+        _, group, sizes = np.unique(keys[0], return_inverse=True, return_counts=True)
+        if (tied := present[sizes[group] > 1]).size:
+            rows = np.sort(among(by_code, _runs(starts, tied)))
+            entity, period = ids.take(rows)
+            for x in self.x:
+                keys.append(np.bincount(entity, marks[0][period] * x[rows], len(starts))[present])
+        return present[np.lexsort(keys[::-1])]
 
     def without(self, reasons: Array) -> Panel:
         """Drop the used rows whose entry in `reasons` is not zero."""
-        everywhere, kept = self.reasons.copy(), reasons == Reason.USED
+        everywhere, kept = self.reasons.copy(), reasons == 0
         everywhere[self.rows] = reasons
         return replace(
             self,
@@ -197,6 +214,14 @@ class Panel:
 def describe_drops(reasons: Array) -> dict[str, int]:
     counts = np.bincount(reasons[reasons > 0], minlength=len(REASON_TEXT) + 1)
     return {text: int(counts[reason]) for reason, text in REASON_TEXT.items() if counts[reason]}
+
+
+def _runs(starts: Array, labels: Array) -> Array:
+    """Return the positions of these labels' runs, one run after another."""
+    counts = np.diff(starts)[labels]
+    places = np.repeat(starts[labels] - (np.cumsum(counts) - counts), counts)
+    places += np.arange(len(places))
+    return places
 
 
 def _position_in(codes: Array) -> Array:

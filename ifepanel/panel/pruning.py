@@ -8,6 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ifepanel._typing import Array
 from ifepanel.panel.own_fits import OwnFits
+from ifepanel.panel.selection import flagged
 
 _EXACT = 1 - 1e-6  # a leverage of one, up to rounding
 
@@ -62,7 +63,7 @@ def prune(
         for (codes, other, labels), columns in zip(sides, known, strict=True):
             if reasons.all():
                 break
-            used = reasons == 0 if reasons.any() else slice(None)
+            used = flagged(reasons == 0)
             faults = _exact_fits(codes[used], other[used], y[used], outcome, columns, rank)
             if any(fault.any() for fault in faults):
                 reasons[used], changed = np.select(faults, labels), True
@@ -73,18 +74,25 @@ def _exact_fits(
     codes: Array, other: Array, y: Array, outcome: str, known: Array, rank: int
 ) -> list[Array]:
     """Return the rows that are too few for their effects, constant, and otherwise separated."""
+    codes = codes.astype(np.intp)
     counts, none = np.bincount(codes), np.zeros(len(y), bool)
+
+    def rows_of(labels: Array) -> Array:
+        return labels[codes] if labels[counts > 0].any() else none
+
     additive = bool(known.size) and bool((known[:, 0] == 1).all())
     constant = separated = none
     if additive and outcome != "real":
-        constant = (np.bincount(codes, y > 0) == 0)[codes]
+        # No term of these sums is negative, so they vanish only if every term does.
+        extreme = (total := np.bincount(codes, y)) == 0
         if outcome != "nonnegative":
-            constant |= (np.bincount(codes, y < 1) == 0)[codes]
+            extreme |= (counts - total if outcome == "binary" else np.bincount(codes, 1 - y)) == 0
+        constant = rows_of(extreme)
     if known.shape[1] == additive:
-        return [(counts <= rank + additive)[codes], constant, separated]
+        return [rows_of(counts <= rank + additive), constant, separated]
     own = OwnFits(codes, other, np.nan_to_num(known))
     leverage = own.leverage()
-    short = (leverage > _EXACT) | (counts <= rank + np.rint(np.bincount(codes, leverage)))[codes]
+    short = (leverage > _EXACT) | rows_of(counts <= rank + np.rint(np.bincount(codes, leverage)))
     if outcome != "real":
         separated = own.separated(y > 0, outcome == "binary")
     if outcome == "share":
@@ -92,11 +100,19 @@ def _exact_fits(
     return [short, constant, separated]
 
 
+def run_starts(codes: Array, n_labels: int) -> Array:
+    """Return where each label's run begins among sorted codes, and where the last one ends."""
+    return np.searchsorted(codes, np.arange(n_labels + 1, dtype=codes.dtype))
+
+
 def connected_parts(entity: Array, period: Array) -> tuple[Array, Array]:
-    """Number the parts of the panel that share no entity and no period; codes have no gaps."""
-    counts, t = np.bincount(entity), int(period.max()) + 1
-    n = len(counts)
-    if counts.max() == t:
+    """Number the parts of the panel that share no entity and no period.
+
+    The cells are sorted by entity, and the codes have no gaps.
+    """
+    n, t = int(entity[-1]) + 1, int(period.max()) + 1
+    counts = np.diff(run_starts(entity, n))
+    if counts.min() + counts.max() > t:  # then every entity shares a period with the longest
         return np.zeros(n, int), np.zeros(t, int)
     links = sparse.coo_array((np.ones(len(entity), bool), (entity, period + n)), (n + t, n + t))
     parts = connected_components(links, directed=False)[1]

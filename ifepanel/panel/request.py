@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 import patsy
+from patsy.parse_formula import parse_formula
 
 from ifepanel.panel.columns import align_rows, plain
 from ifepanel.panel.dtypes import as_pandas
@@ -42,8 +43,8 @@ def request_from_formula(text: str, data: Any, caller: Mapping[str, Any]) -> Req
         return all(v.dtype.kind == "f" and not v.dropna().isin((0, 1)).all() for v in used)
 
     try:
-        refuse_arithmetic(text, is_quantity)
-        return Request(text, read_formula(text, scope), frame, scope.namespace)
+        refuse_arithmetic(parsed := parse_formula(text), is_quantity)
+        return Request(text, read_formula(text, parsed, scope), frame, scope.namespace)
     except patsy.PatsyError as error:
         hint = "\nFor fixed effects, add + EntityEffects or + TimeEffects." * ("|" in text)
         hint += " Instruments are not supported." * (text.count("~") > 1 and "|" in text)
@@ -86,10 +87,14 @@ def request_from_arrays(endog: Any, exog: Any, constant: bool, ids: tuple[Any, A
         n for given in ids for n in (given if isinstance(given, list | tuple) else [given])
     ]
     others = [name for name in frame.columns if name not in map(str, id_columns)]
-    ones = [name for name in others if set(column(frame, name).dropna().unique()) == {1}][:1]
+    ones = [name for name in others if _is_ones(column(frame, name).dropna())][:1]
     regressors = [name for name in others if name not in ones]
     frame[outcome] = endog.copy().array
     return Request(None, formula_for(outcome, regressors, constant or bool(ones)), frame, {})
+
+
+def _is_ones(values: pd.Series) -> bool:
+    return all(set(part.unique()) == {1} for part in (values.iloc[:1], values))
 
 
 def _snapshot(data: Any) -> pd.DataFrame:

@@ -99,9 +99,8 @@ def about_references(design: Design) -> Iterator[str]:
 
 def about_lags(ids: Ids, axes: Axes) -> Iterator[str]:
     """Entities that keep their own dates, such as fiscal year ends, never fill adjacent periods."""
-    entity, period = ids.take(np.flatnonzero(ids.known))
-    order = np.lexsort((period, entity))
-    steps = np.diff(axes.calendar.clock[period[order]])[np.diff(entity[order]) == 0]
+    entity, period = ids.take(ids.in_order())
+    steps = np.diff(axes.calendar.clock.take(period))[np.diff(entity) == 0]
     if steps.size and np.mean(steps == 1) < 0.5:
         yield (
             "Most rows do not follow a row of their entity in the period just before, where lag() "

@@ -8,8 +8,9 @@ import pandas as pd
 
 from ifepanel._typing import Array
 from ifepanel.panel import columns
-from ifepanel.panel.ids import Axes, Ids, column
+from ifepanel.panel.ids import Axes, Ids, column, occurring
 from ifepanel.panel.memory import fit_bytes, require_memory
+from ifepanel.panel.selection import Selection, positions
 
 _AS_GROUPS = re.compile(r"C\((.+)\)")
 _SPANNED = 1e-11  # of a column's length: the fourth power of 30 calendar years still keeps 6e-10
@@ -64,7 +65,7 @@ def _read_term(frame: pd.DataFrame, term: str, ids: Ids, axes: Axes) -> pd.Serie
 
 
 def learn_slopes(
-    terms: dict[str, pd.Series], option: str, rows: Array, ids: Ids, axes: Axes, additive: bool
+    terms: dict[str, pd.Series], option: str, rows: Selection, ids: Ids, axes: Axes, additive: bool
 ) -> tuple[Slopes | None, bool]:
     """Return the slopes on these rows, and whether their side has an additive effect.
 
@@ -74,13 +75,14 @@ def learn_slopes(
         return None, additive
     by_period = option == "entity_slopes"
     codes, labels = (ids.period, axes.calendar.labels) if by_period else (ids.entity, axes.entities)
+    rows = positions(rows, len(codes))
     # Rows outside the fit fill in the labels that it lacks, so that they can be predicted.
     complete = np.logical_and.reduce([codes >= 0, *(v.notna() for v in terms.values())])
     source = np.full(len(labels), -1)
     for candidates in (np.flatnonzero(complete), rows):
         source[codes[candidates]] = candidates
     for term, series in terms.items():
-        _require_one_value(term, series, rows, source[codes[rows]], labels[codes[rows]], option)
+        _require_one_value(term, series, rows, codes[rows], source, labels, option)
     levels = {
         term: v.take(rows).cat.remove_unused_categories().cat.categories if _is_groups(v) else None
         for term, v in terms.items()
@@ -91,7 +93,7 @@ def learn_slopes(
     require_memory(needed, f"A fit with {width:,} columns in {option}", "Use fewer groups.")
     values = _coded({term: series.take(source) for term, series in terms.items()}, levels)
     values[source < 0] = np.nan
-    used = values[np.unique(codes[rows])]
+    used = values[occurring(codes[rows], len(labels))]
     additive = additive or len(_independent(used, True)[0]) < len(_independent(used, False)[0])
     # The first group is the reference, as in a formula.
     first = (np.cumsum(widths) - widths)[[groups is not None for groups in levels.values()]]
@@ -134,11 +136,18 @@ def _coded(terms: dict[str, pd.Series], levels: dict[str, Any]) -> Array:
 
 
 def _require_one_value(
-    term: str, series: pd.Series, rows: Array, source: Array, labels: pd.Index, option: str
+    term: str,
+    series: pd.Series,
+    rows: Array,
+    codes: Array,
+    source: Array,
+    labels: pd.Index,
+    option: str,
 ) -> None:
+    """`codes` holds the labels of `rows`, and `source` one row for each label."""
     values = (series.cat.codes if _is_groups(series) else series).to_numpy(float)
-    columns.refuse_infinite(f"Column {term!r}", values[rows])
-    differs = np.abs(values[rows] - values[source]) > _ROUNDING * np.ptp(values[rows])
+    columns.refuse_infinite(f"Column {term!r}", own := values[rows])
+    differs = np.abs(own - values[source].take(codes)) > _ROUNDING * np.ptp(own)
     if differs.any():
         label, example = (
             ("period", "a calendar trend")
@@ -147,7 +156,7 @@ def _require_one_value(
         )
         raise ValueError(
             f"{option} needs columns with one value for each {label}, such as {example}, but "
-            f"{term!r} takes several in {label} {labels[int(differs.argmax())]}. Use such a "
+            f"{term!r} takes several in {label} {labels[int(codes[differs.argmax()])]}. Use such a "
             "column, or write the interaction in the formula."
         )
 

@@ -9,6 +9,7 @@ from ifepanel._errors import check_choice, some
 from ifepanel._typing import Array
 from ifepanel.panel import columns
 from ifepanel.panel.ids import Axes, Ids
+from ifepanel.panel.selection import positions
 
 
 class Treatment(NamedTuple):
@@ -50,15 +51,15 @@ def read_treatment(
         return None, None
     name = given if isinstance(given, str) else str(getattr(given, "name", None) or "treatment")
     status = columns.numeric(frame, given, "treatment")
-    if (stray := np.setdiff1d(status[~np.isnan(status)], (0, 1))).size:
+    if (stray := np.unique(status[(status != 0) & (status != 1) & ~np.isnan(status)])).size:
         raise ValueError(
             f"The treatment {name!r} must be 0 or 1 in each row, but it takes values such as "
             f"{some(stray[:3].tolist())}. For a date of adoption, compare the period with it; "
             "for a dose, mark the rows with any dose."
         )
     axes.calendar.require_order("A treatment")
-    rows = np.flatnonzero(ids.known & ~np.isnan(status))
-    rows = rows[np.lexsort((ids.period[rows], ids.entity[rows]))]
+    rows = positions(ids.in_order(), len(frame))
+    rows = rows[~np.isnan(status[rows])]
     (entity, period), treated = ids.take(rows), status[rows] == 1
     first = np.diff(entity, prepend=-1) != 0
     changes = first | (np.diff(treated, prepend=False))

@@ -12,9 +12,11 @@ from ifepanel._errors import check_number, suggestion
 from ifepanel._typing import Array
 from ifepanel.panel.calendar import Calendar
 from ifepanel.panel.columns import as_levels, plain
+from ifepanel.panel.dtypes import series_like
 from ifepanel.panel.formula import EFFECT_TERMS, environment
 from ifepanel.panel.ids import Ids, column
 from ifepanel.panel.misreadings import guarded
+from ifepanel.panel.selection import ALL, Selection, among
 from ifepanel.panel.syntax import FormulaError, called, parse, shifts_beside
 
 Variables = dict[str, pd.Series]
@@ -44,7 +46,7 @@ def read_variables(
         if np.shape(values) != (len(frame),):
             raise ValueError(f"{function}() takes one column.")
         source = _rows_before(ids, calendar, -k if function == "lead" else k)
-        return pd.Series(values).take(source).reset_index(drop=True).where(source >= 0)
+        return on_rows(pd.Series(values), source).where(source >= 0)
 
     def diff(values: Any, k: int = 1) -> pd.Series:
         values = plain(pd.Series(values))
@@ -89,21 +91,24 @@ def unknown_name(error: NameError, term: str, columns: Iterable[Any]) -> ValueEr
     )
 
 
-def select(variables: Variables, rows: Array) -> Variables:
+def select(variables: Variables, rows: Selection) -> Variables:
     """Return the variables on some rows, with plain dtypes."""
-    return {
-        name: as_levels(values.take(rows).reset_index(drop=True))
-        for name, values in variables.items()
-    }
+    return {name: as_levels(on_rows(values, rows)) for name, values in variables.items()}
+
+
+def on_rows(values: pd.Series, rows: Selection) -> pd.Series:
+    return values if rows is ALL else series_like(values, values.array[rows])
 
 
 def _rows_before(ids: Ids, calendar: Calendar, k: int) -> Array:
     """Return the row of the same entity k periods earlier, or -1; later rows win a tie."""
-    clock = calendar.clock
+    clock, source = calendar.clock, np.full(len(ids.entity), -1)
     earlier = np.minimum(np.searchsorted(clock, clock - k), len(clock) - 1)
-    earlier = np.where(clock[earlier] == clock - k, earlier, -1)
-    target = Ids(ids.entity, np.where(ids.known, earlier[ids.period], -1))
-    keys, wanted = np.where(ids.known, ids.keys(len(clock)), -1), target.keys(len(clock))
-    order = np.argsort(keys, kind="stable")
-    source = order[np.searchsorted(keys[order], wanted, side="right") - 1]
-    return np.where(target.known & (keys[source] == wanted), source, -1)
+    rows = ids.in_order()
+    cells = ids.take(rows)
+    keys = cells.keys(len(clock))
+    wanted = Ids(cells.entity, earlier.take(cells.period)).keys(len(clock))
+    found = np.searchsorted(keys, wanted, side="right") - 1
+    exists = (clock[earlier] == clock - k).take(cells.period) & (keys[found] == wanted)
+    source[rows] = np.where(exists, among(rows, found), -1)
+    return source
