@@ -294,3 +294,23 @@ def test_later_edits_of_the_frame_change_nothing(binary):
     binary.iloc[:, 1:] = 0.0
     assert_allclose(found.predict(new), before[0])
     assert_allclose(found.get_margeff().margeff, before[1])
+
+
+@pytest.mark.parametrize("label", ["None", "Q", "I", "weights"])
+def test_a_regressor_may_have_any_name(label):
+    data = data_for("IFELogit", N, T)
+    usual = IFELogit(data["y"], data[["x1", "x2"]]).fit(n_factors=0)
+    renamed = IFELogit(data["y"], data[["x1", "x2"]].rename(columns={"x2": label})).fit(n_factors=0)
+    assert list(renamed.params.index) == ["x1", label]
+    assert_same_fit(renamed, usual)
+
+
+@pytest.mark.parametrize("option", ["weights", "offset", "exposure"])
+def test_a_column_named_like_an_option_keeps_its_missing_values(option):
+    data = data_for("IFEPoisson", N, T).assign(one=1.0)
+    data[option] = data["x2"].mask(np.arange(len(data)) % 7 == 0)
+    found, complete = (
+        build("IFEPoisson", frame, f"y ~ x1 + I({option} > 0)", **{option: "one"}).fit(n_factors=0)
+        for frame in (data, data.dropna())
+    )
+    assert_same_fit(found, complete)

@@ -67,9 +67,7 @@ def build_panel(
         variables = read_variables(frame, names, formula.lags, namespace, codes, axes.calendar)
     extras = {name: given for name, given in extras.items() if given is not None}
     numbers = {name: columns.numeric(frame, given, name) for name, given in extras.items()}
-    required = {name: variables[name] for expression in expressions for name in expression.required}
     terms = {name: read_terms(frame, given, name, codes, axes) for name, given in slopes.items()}
-    required |= terms["entity_slopes"] | terms["time_slopes"]
     policy, timing = read_treatment(frame, *treatment, codes, axes)
     if policy and "freq_weights" in extras:
         raise ValueError("treatment= cannot be combined with freq_weights. Pass them as weights=.")
@@ -78,11 +76,13 @@ def build_panel(
             f"Leave the treatment {policy.name!r} out of the formula: the model is fitted to "
             "untreated rows, and treatment_effects() gives its effects."
         )
-    if policy and timing:
-        required[policy.name] = pd.Series(timing.status)
-    for name, values in {**required, **numbers}.items():
-        if name not in formula.lags:
-            mask.drop_missing(np.asarray(pd.isna(values)), name)
+    required = {name: variables[name] for expression in expressions for name in expression.required}
+    plain = {name: values for name, values in required.items() if name not in formula.lags}
+    status = {policy.name: timing.status} if policy and timing else {}
+    # These stay apart, because a column may be called "weights" or "offset" too.
+    for by_name in (plain, *terms.values(), status, numbers):
+        for name, values in by_name.items():
+            mask.drop_missing(pd.isna(getattr(values, "array", values)), name)
     for name in formula.lags.keys() & required.keys():
         mask.drop(variables[name].isna().to_numpy(), Reason.NO_LAG)
     with _adding(cautions):

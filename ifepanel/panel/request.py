@@ -83,10 +83,9 @@ def request_from_arrays(endog: Any, exog: Any, constant: bool, ids: tuple[Any, A
     outcome = "y" if endog.name is None else str(endog.name)
     if outcome in frame.columns or not frame.columns.is_unique:
         raise ValueError(f"The outcome {outcome!r} and the columns of exog need distinct names.")
-    id_columns = [
-        n for given in ids for n in (given if isinstance(given, list | tuple) else [given])
-    ]
-    others = [name for name in frame.columns if name not in map(str, id_columns)]
+    named = (given if isinstance(given, list | tuple) else [given] for given in ids)
+    id_columns = {str(name) for names in named for name in names if name is not None}
+    others = [name for name in frame.columns if name not in id_columns]
     ones = [name for name in others if _is_ones(column(frame, name).dropna())][:1]
     regressors = [name for name in others if name not in ones]
     frame[outcome] = endog.copy().array
