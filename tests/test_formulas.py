@@ -102,3 +102,51 @@ def test_lags_follow_the_formula_and_too_few_are_warned_of(data):
     persistent = data_for("IFELinear", 300, 50, n_factors=0, lag_coefficient=0.8)
     with pytest.warns(EstimationWarning, match="raise lags"):
         build("IFELinear", persistent, "y ~ lag(y) + x1 + x2 + EntityEffects").fit(n_factors=0)
+
+
+@pytest.mark.parametrize(
+    ("inside", "outside"),
+    [
+        ("lag(x2 > 0)", "I(lag(x2) > 0)"),
+        ("lag(diff(x1) > 0)", "I(lag(diff(x1)) > 0)"),
+        ("lead(np.where(x2 > 0, 1, p), 2)", "np.where(lead(x2, 2) > 0, 1, lead(p, 2))"),
+        ("lag(np.where(d, x2 > 0, p))", "np.where(lag(d), lag(x2) > 0, lag(p))"),
+        ("diff(x2 > 0)", "I((x2 > 0) - (lag(x2) > 0))"),
+        ("lag(x2.fillna(1) > 0)", "I(lag(x2.fillna(1)) > 0)"),
+    ],
+)
+def test_a_missing_value_stays_missing_inside_a_lag(data, inside, outside):
+    data["x2"] = data["x2"].mask(np.arange(len(data)) % 7 == 0)
+    found, expected = fit(f"y ~ {inside}", data), fit(f"y ~ {outside}", data)
+    assert_same_fit(found, expected)
+    assert_allclose(found.predict(data), expected.predict(data), rtol=1e-6)
+
+
+@pytest.mark.parametrize("term", ["I({}**2)", "lag({}**2)"])
+def test_a_function_may_change_its_argument(data, term):
+    def less_one(x):
+        x -= 1
+        return x
+
+    before, names = data.copy(), {"less_one": less_one}
+    model = build("IFELinear", data, f"y ~ {term.format('less_one(x1)')} + x1", eval_env=names)
+    found = model.fit(n_factors=1, n_starts=1)
+    expected = fit(f"y ~ {term.format('(x1 - 1)')} + x1", data)
+    assert_same_fit(found, expected)
+    assert_allclose(found.predict(data), expected.predict(data), rtol=1e-6)
+    pd.testing.assert_frame_equal(data, before)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "x1.rolling(3, center=True, min_periods=1).mean()",
+        "lag(x1.rolling(3, center=True).mean())",
+        "np.convolve(x1, [1, 2, 1], 'same')",
+        "np.add.accumulate(x1)",
+        "log(p)",
+    ],
+)
+def test_a_window_over_the_rows_is_refused(data, term):
+    with pytest.raises(ValueError, match="depends on the order of the rows"):
+        build("IFELinear", data, f"y ~ {term}", eval_env={"log": np.cumsum})

@@ -131,7 +131,8 @@ class _NamedFactor(patsy.EvalFactor):
         return self.expression.name
 
     def _data(self, data: Variables) -> Variables:
-        return {name: self._column(data[name]) for name in self.expression.variables}
+        # Copies, because the caller's function may change its argument, as x -= 1 does.
+        return {name: self._column(data[name]).copy() for name in self.expression.variables}
 
     def _column(self, values: pd.Series) -> pd.Series:
         expression = self.expression
@@ -290,13 +291,18 @@ def refuse_row_order(
     if evidently_by_row(expression, namespace) or not expression.variables:
         return
     own = {name: variables[name] for name in expression.variables}
-    backwards = _on_rows(own, slice(None, None, -1))
-    one, other = (_unboxed(evaluate_expression(expression, v, namespace)) for v in (own, backwards))
-    if np.ndim(one) and not _agree(np.asarray(one), np.asarray(other)[::-1]):
-        raise ValueError(
-            f"The term {expression.name} depends on the order of the rows. Write lag(x), lead(x) "
-            "or diff(x) for other periods, or compute the column before the fit."
-        )
+    given = np.asarray(_unboxed(evaluate_expression(expression, own, namespace)))
+    n = len(own[expression.variables[0]])
+    if not given.ndim:
+        return
+    # Reversing swaps every pair of rows, but leaves a centred window as it is.
+    for rows in (np.arange(n)[::-1], np.random.default_rng(0).permutation(n)):
+        moved = _unboxed(evaluate_expression(expression, _on_rows(own, rows), namespace))
+        if len(given) != n or not _agree(given[rows], np.asarray(moved)):
+            raise ValueError(
+                f"The term {expression.name} depends on the order of the rows. Write lag(x), "
+                "lead(x) or diff(x) for other periods, or compute the column before the fit."
+            )
 
 
 def with_row_checks(

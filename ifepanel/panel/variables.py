@@ -13,11 +13,11 @@ from ifepanel._typing import Array
 from ifepanel.panel.calendar import Calendar
 from ifepanel.panel.columns import as_levels, plain
 from ifepanel.panel.dtypes import series_like
-from ifepanel.panel.formula import EFFECT_TERMS, environment
+from ifepanel.panel.formula import EFFECT_TERMS, Expression, environment
 from ifepanel.panel.ids import Ids, column
 from ifepanel.panel.misreadings import guarded
 from ifepanel.panel.selection import ALL, Selection, among
-from ifepanel.panel.syntax import FormulaError, called, parse, shifts_beside
+from ifepanel.panel.syntax import FormulaError, called, parse, shifts_beside, variables_in
 
 Variables = dict[str, pd.Series]
 _NOT_TERMS = {
@@ -54,9 +54,9 @@ def read_variables(
         return values - shifted(values, k, "diff")
 
     functions = {
-        "_lag": lambda values, k=1: shifted(values, k, "lag"),
-        "_lead": lambda values, k=1: shifted(values, k, "lead"),
-        "_diff": diff,
+        "lag": lambda values, k=1: shifted(values, k, "lag"),
+        "lead": lambda values, k=1: shifted(values, k, "lead"),
+        "diff": diff,
     }
     variables = {}
     for name in names:
@@ -64,15 +64,9 @@ def read_variables(
             variables[name] = column(frame, name)
             continue
         inputs = {inner: plain(column(frame, inner)) for inner in lags[name]}
-        tree: Any = guarded(parse(name))
-        for node in ast.walk(tree):
-            if called(node) in shifts_beside(namespace):  # a column may be called diff too
-                node.func.id = f"_{node.func.id}"  # type: ignore[attr-defined]
         try:
             with np.errstate(all="ignore"):
-                variables[name] = environment(namespace).eval(
-                    ast.unparse(tree), inner_namespace=inputs | functions
-                )
+                variables[name] = _evaluate_shifts(name, inputs, functions, namespace)
         except NameError as error:
             raise unknown_name(error, name, frame.columns) from None
         except Exception as error:
@@ -80,6 +74,39 @@ def read_variables(
             cause = str(error).rstrip(".") + "." + how * isinstance(error, TypeError)
             raise FormulaError(f"Cannot evaluate {name}: {cause}") from error
     return variables
+
+
+def _evaluate_shifts(
+    call: str, inputs: Variables, functions: Mapping[str, Any], namespace: Mapping[str, Any]
+) -> pd.Series:
+    """Evaluate a lag() call, inner ones first. What is computed from a missing value is missing."""
+    known = dict(inputs)
+
+    def value(tree: ast.expr) -> Any:
+        # Copies, because the caller's function may change its argument.
+        copies = {name: known[name].copy() for name in variables_in(tree, known)}
+        return environment(namespace).eval(ast.unparse(tree), inner_namespace=copies)
+
+    def argument(tree: ast.expr) -> Any:
+        values, expression = (
+            value(tree),
+            Expression(call, ast.unparse(tree), variables_in(tree, known)),
+        )
+        lacking = np.asarray(value(parse(expression.lacks_input.code)))
+        by_row = lacking.any() and np.shape(values) == lacking.shape
+        return pd.Series(values).mask(lacking) if by_row else values
+
+    class InnerFirst(ast.NodeTransformer):
+        def visit_Call(self, node: ast.Call) -> ast.AST:
+            self.generic_visit(node)
+            if (shift := called(node) or "") not in shifts_beside(namespace):
+                return node
+            given = [*map(argument, node.args[:1]), *map(value, node.args[1:])]
+            named = {str(word.arg): value(word.value) for word in node.keywords}
+            known[name := f"_shifted_{len(known)}"] = functions[shift](*given, **named)
+            return ast.Name(name, ast.Load())
+
+    return known[InnerFirst().visit(guarded(parse(call))).id]
 
 
 def unknown_name(error: NameError, term: str, columns: Iterable[Any]) -> ValueError:
