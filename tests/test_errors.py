@@ -348,3 +348,30 @@ def test_dependence_on_the_ridge_is_reported_when_refits_show_it():
         other = model.fit(n_factors=2, n_starts=3, ridge=5 * ridge)
         moved = (np.abs(other.params_uncorrected - fit.params_uncorrected) / fit.bse).max()
         assert (moved > 1.5) == matters == any("depend on the ridge" in w for w in fit.warnings)
+
+
+def test_stray_spaces_in_an_id_of_several_columns():
+    data = data_for("IFELinear", 20, 10).reset_index().assign(state="CA")
+    data["city"] = "c" + data["entity"].astype(str) + np.where(data.index < 4, " ", "")
+    with pytest.raises(
+        ValueError, match=r"\('CA', 'c0 '\) and \('CA', 'c0'\) differ only in white"
+    ):
+        build("IFELinear", data, entity=["state", "city"], time="time")
+
+
+def test_an_infinite_time():
+    data = data_for("IFELinear", 20, 10).reset_index()
+    data["time"] = data["time"].astype(float).replace(9, np.inf)
+    with pytest.raises(ValueError, match="time id has infinite values"):
+        build("IFELinear", data, entity="entity", time="time")
+
+
+def test_rows_outside_the_subset_may_not_contradict_the_treatment():
+    data = data_for("IFELinear", 20, 10)
+    data = data.assign(d=(entity_of(data) < 5) & (time_of(data) > 6), wanted=True)
+    options = {"treatment": "d", "subset": "wanted", "factors_from": "never-treated"}
+    twice = pd.concat([data, data.assign(wanted=False)])
+    assert len(build("IFELinear", twice, **options).endog) == 15 * 10
+    other = pd.concat([data, data.assign(wanted=False, d=time_of(data) > 6)])
+    with pytest.raises(ValueError, match=r"\(5, 7\) has duplicate rows that differ in 'd'"):
+        build("IFELinear", other, **options)

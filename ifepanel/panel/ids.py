@@ -81,6 +81,8 @@ def read_ids(frame: pd.DataFrame, entity: Any, time: Any) -> tuple[Ids, Axes]:
     if entities.empty or periods.empty:
         raise ValueError("Every row lacks its entity or its time. Check the id columns.")
     _refuse_stray_spaces(entities)
+    if periods.dtype.kind == "f" and np.isinf(as_float64(periods)).any():
+        raise ValueError("The time id has infinite values. Drop those rows or set them to NaN.")
     merged, one_type = _of_one_type(periods)
     calendar, period_order = read_calendar(one_type)
     if len(one_type) < len(periods):
@@ -271,15 +273,21 @@ def _hashable(values: pd.Series) -> pd.Series:
 
 def _refuse_stray_spaces(entities: pd.Index, role: str = "entity") -> None:
     """Refuse "Acme" beside "Acme ", which would silently split one entity in two."""
-    if pd.api.types.is_numeric_dtype(entities):
+    if entities.dtype.kind not in "OU":
         return
-    seen: dict[str, str] = {}
-    for label in entities:
-        if isinstance(label, str) and seen.setdefault(" ".join(label.split()), label) != label:
+    seen: dict[Any, Any] = {}
+    for label in entities.tolist():
+        if (other := seen.setdefault(_without_stray_spaces(label), label)) != label:
             raise ValueError(
-                f"The {role} ids {seen[' '.join(label.split())]!r} and {label!r} differ only in "
+                f"The {role} ids {other!r} and {label!r} differ only in "
                 'white space. Tidy them with .str.split().str.join(" "), or rename one.'
             )
+
+
+def _without_stray_spaces(label: Any) -> Any:
+    if isinstance(label, tuple):
+        return tuple(map(_without_stray_spaces, label))
+    return " ".join(label.split()) if isinstance(label, str) else label
 
 
 def _sorting_order(labels: pd.Index) -> Array:
