@@ -7,6 +7,7 @@ follows every later selection and reordering, and goes when the data are removed
 import ast
 import copy
 from collections.abc import Mapping
+from functools import cached_property
 from types import ModuleType
 from typing import Any
 
@@ -44,13 +45,17 @@ class Scope:
     def __init__(self, frame: pd.DataFrame, caller: Mapping[str, Any]) -> None:
         self._frame, self._caller = frame, caller
         self._own = {*frame.columns, *frame.index.names}
-        self._has_float32 = any(getattr(t, "numpy_dtype", t) == np.float32 for t in frame.dtypes)
         self.namespace: dict[str, Any] = {}
         self.added: list[str] = []
 
     @property
     def columns(self) -> set[Any]:
         return self._own.union(self.added)
+
+    @cached_property
+    def _has_float32(self) -> bool:
+        own = (dtype for name, dtype in self._frame.dtypes.items() if name in self._own)
+        return any(getattr(dtype, "numpy_dtype", dtype) == np.float32 for dtype in own)
 
     def bind(self, node: Any, use: int = _ROWS) -> Any:
         if (name := variable_name(node)) is not None:

@@ -144,26 +144,25 @@ class Panel:
         return Grid(order, entity, period, entities, periods, *connected_parts(entity, period))
 
     def _entities_by_content(self, ids: Ids, by_code: Selection, starts: Array) -> Array:
-        """Shuffle the entities by a hash of their data; `by_code` sorts it into runs at `starts`.
+        """Shuffle the entities by a hash of their data. `by_code` sorts the rows into their runs.
 
         Random shifts and jackknife halves then depend on neither labels, row order nor units, and
         ids that are sorted by size or by entry do not make the halves unlike.
         """
         marks = np.random.default_rng(0).integers(_HASH_MODULUS, size=(2, ids.period.max() + 1))
         lowest = self.y == self.y.min()
-        high = (
-            ~lowest if np.count_nonzero(lowest) / len(lowest) > 0.01 else self.y > np.median(self.y)
-        )
+        is_common = np.count_nonzero(lowest) / len(lowest) > 0.01
+        high = ~lowest if is_common else self.y > np.median(self.y)
         present = np.flatnonzero(np.diff(starts))
-        own = marks.T.ravel().take((2 * ids.period + high)[by_code])
-        keys = [np.add.reduceat(own, starts[present]) % _HASH_MODULUS]
+        by_cell = marks.T.take((2 * ids.period + high)[by_code])  # marks[high, period], but faster
+        keys = [np.add.reduceat(by_cell, starts[present]) % _HASH_MODULUS]
         # The regressors decide between entities with the same key.
         _, group, sizes = np.unique(keys[0], return_inverse=True, return_counts=True)
-        if (tied := present[sizes[group] > 1]).size:
-            rows = np.sort(among(by_code, _runs(starts, tied)))
-            entity, period = ids.take(rows)
-            for x in self.x:
-                keys.append(np.bincount(entity, marks[0][period] * x[rows], len(starts))[present])
+        (tied := np.zeros(len(starts), bool))[present] = sizes[group] > 1
+        if tied.any():
+            rows = flagged(tied.take(ids.entity))
+            entity, mark = ids.entity[rows], marks[0].take(ids.period[rows])
+            keys += [np.bincount(entity, mark * x[rows], len(tied))[present] for x in self.x]
         return present[np.lexsort(keys[::-1])]
 
     def without(self, reasons: Array) -> Panel:

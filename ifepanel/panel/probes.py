@@ -31,10 +31,11 @@ def make_probes(
 ) -> Iterator[Probe]:
     for expression in expressions:
         for node in ast.walk(parse(expression.code)):
+            if called(node) not in namespace:
+                continue
             names = variables_in(node, expression.variables)
             learns = any(called(inner) in STATEFUL for inner in ast.walk(node))
-            numeric = all(variables[name].dtype.kind in "fi" for name in names)
-            if called(node) in namespace and names and numeric and not learns:
+            if names and not learns and all(variables[name].dtype.kind in "fi" for name in names):
                 call = Expression(called(node) or "", ast.unparse(node), names)
                 inputs = {name: _made_up(variables[name]) for name in names}
                 if (output := _output(call, inputs, namespace)) is not None:
