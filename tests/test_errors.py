@@ -375,3 +375,21 @@ def test_rows_outside_the_subset_may_not_contradict_the_treatment():
     other = pd.concat([data, data.assign(wanted=False, d=time_of(data) > 6)])
     with pytest.raises(ValueError, match=r"\(5, 7\) has duplicate rows that differ in 'd'"):
         build("IFELinear", other, **options)
+
+
+@pytest.mark.parametrize("name", ["IFELogit", "IFEPoisson"])
+def test_one_row_among_thousands_decides_a_separation(name):
+    data = data_for(name, 80, 50).assign(rare=0.0)
+    zeros, others = np.flatnonzero(data["y"] == 0), np.flatnonzero(data["y"] > 0)
+    data.iloc[zeros[7], -1] = 1
+    with pytest.raises(ValueError, match=r"Perfect separation.*rare"):
+        build(name, data, "y ~ x1 + rare")
+    data.iloc[others[7], -1] = 1
+    assert build(name, data, "y ~ x1 + rare").exog_names == ["x1", "rare"]
+
+
+def test_a_duplicate_in_a_sparse_panel():
+    entity = np.repeat(np.arange(200), 3)
+    data = pd.DataFrame({"i": entity, "t": entity + np.arange(600) % 3, "y": np.arange(600.0)})
+    with pytest.raises(ValueError, match=r"Found 1 duplicate .* \(2, 3\)"):
+        build("IFELinear", pd.concat([data, data.iloc[[7]]]), "y ~ 1", entity="i", time="t")

@@ -150,3 +150,9 @@ def test_a_function_may_change_its_argument(data, term):
 def test_a_window_over_the_rows_is_refused(data, term):
     with pytest.raises(ValueError, match="depends on the order of the rows"):
         build("IFELinear", data, f"y ~ {term}", eval_env={"log": np.cumsum})
+
+
+@pytest.mark.parametrize("formula", ["y ~ x1[d == 1]", "y[d == 1] ~ x1"])
+def test_a_term_of_another_length_is_refused(data, formula):
+    with pytest.raises(ValueError, match=f"has {data['d'].sum()} values for {len(data)} rows"):
+        build("IFELinear", data, formula)

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 from ifepanel import IFELogit
 from ifepanel.panel.calendar import read_calendar
+from ifepanel.panel.ids import Ids
 
 N, T = 30, 24
 DYNAMIC = "y ~ x1 + lag(x2)"
@@ -314,3 +315,12 @@ def test_a_column_named_like_an_option_keeps_its_missing_values(option):
         for frame in (data, data.dropna())
     )
     assert_same_fit(found, complete)
+
+
+@pytest.mark.parametrize("n_entities", [5, 300, 70_000])
+def test_rows_are_put_in_the_order_of_their_cells(n_entities):
+    rng = np.random.default_rng(0)
+    ids = Ids(*(rng.integers(-1, n, 2000, np.int32) for n in (n_entities, 9)))
+    expected = sorted(np.flatnonzero(ids.known), key=lambda k: (ids.entity[k], ids.period[k]))
+    assert ids.in_order().tolist() == expected
+    assert ids.take(np.array(expected)).in_order() == slice(None)

@@ -295,10 +295,15 @@ def refuse_row_order(
     n = len(own[expression.variables[0]])
     if not given.ndim:
         return
+    if len(given) != n:
+        raise FormulaError(
+            f"The term {expression.name} has {len(given)} values for {n} rows. To fit some of "
+            "the rows, pass subset=."
+        )
     # Reversing swaps every pair of rows, but leaves a centred window as it is.
     for rows in (np.arange(n)[::-1], np.random.default_rng(0).permutation(n)):
         moved = _unboxed(evaluate_expression(expression, _on_rows(own, rows), namespace))
-        if len(given) != n or not _agree(given[rows], np.asarray(moved)):
+        if not _agree(given[rows], np.asarray(moved)):
             raise ValueError(
                 f"The term {expression.name} depends on the order of the rows. Write lag(x), "
                 "lead(x) or diff(x) for other periods, or compute the column before the fit."

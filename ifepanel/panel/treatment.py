@@ -64,10 +64,10 @@ def read_treatment(
     first = np.diff(entity, prepend=-1) != 0
     changes = first | np.diff(treated, prepend=False)
     if (clash := np.flatnonzero(changes & ~first & (np.diff(period, prepend=-1) == 0))).size:
+        pair = f"({axes.entities[entity[clash[0]]]}, {axes.calendar.labels[period[clash[0]]]})"
         raise ValueError(
-            f"The pair ({axes.entities[entity[clash[0]]]}, {axes.calendar.labels[period[clash[0]]]}) "
-            f"has duplicate rows that differ in {name!r}. The treatment's timing is read from "
-            "rows outside the subset too, so filter the frame instead."
+            f"The pair {pair} has duplicate rows that differ in {name!r}. The treatment's timing "
+            "is read from rows outside the subset too, so filter the frame instead."
         )
     start = np.maximum.accumulate(np.arange(len(rows)) * changes)
     onset, cohort = np.full(len(frame), -1), np.full(len(axes.entities) + 1, -1)

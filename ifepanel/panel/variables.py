@@ -88,21 +88,20 @@ def _evaluate_shifts(
         return environment(namespace).eval(ast.unparse(tree), inner_namespace=copies)
 
     def argument(tree: ast.expr) -> Any:
-        values, expression = (
-            value(tree),
-            Expression(call, ast.unparse(tree), variables_in(tree, known)),
-        )
+        values = value(tree)
+        expression = Expression(call, ast.unparse(tree), variables_in(tree, known))
+        if expression.is_variable or np.ndim(values) != 1:
+            return values
         lacking = np.asarray(value(parse(expression.lacks_input.code)))
-        by_row = lacking.any() and np.shape(values) == lacking.shape
-        return pd.Series(values).mask(lacking) if by_row else values
+        return pd.Series(values).mask(lacking) if lacking.shape == np.shape(values) else values
 
     class InnerFirst(ast.NodeTransformer):
         def visit_Call(self, node: ast.Call) -> ast.AST:
             self.generic_visit(node)
             if (shift := called(node) or "") not in shifts_beside(namespace):
                 return node
-            given = [*map(argument, node.args[:1]), *map(value, node.args[1:])]
-            named = {str(word.arg): value(word.value) for word in node.keywords}
+            given = map(argument, node.args)
+            named = {str(word.arg): argument(word.value) for word in node.keywords}
             known[name := f"_shifted_{len(known)}"] = functions[shift](*given, **named)
             return ast.Name(name, ast.Load())
 
