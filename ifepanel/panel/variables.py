@@ -66,7 +66,7 @@ def read_variables(
         inputs = {inner: plain(column(frame, inner)) for inner in lags[name]}
         try:
             with np.errstate(all="ignore"):
-                variables[name] = _evaluate_shifts(name, inputs, functions, namespace)
+                variables[name] = _Shifts(inputs, functions, namespace).evaluate(name)
         except NameError as error:
             raise unknown_name(error, name, frame.columns) from None
         except Exception as error:
@@ -76,36 +76,36 @@ def read_variables(
     return variables
 
 
-def _evaluate_shifts(
-    call: str, inputs: Variables, functions: Mapping[str, Any], namespace: Mapping[str, Any]
-) -> pd.Series:
-    """Evaluate a lag() call, inner ones first. What is computed from a missing value is missing."""
-    known = dict(inputs)
+class _Shifts(ast.NodeTransformer):
+    """Evaluates lag() calls, inner ones first. What is computed from a missing value is missing."""
 
-    def value(tree: ast.expr) -> Any:
-        # Copies, because the caller's function may change its argument.
-        copies = {name: known[name].copy() for name in variables_in(tree, known)}
-        return environment(namespace).eval(ast.unparse(tree), inner_namespace=copies)
+    def __init__(self, inputs: Variables, functions: Any, namespace: Mapping[str, Any]) -> None:
+        self._known, self._functions, self._namespace = dict(inputs), functions, namespace
 
-    def argument(tree: ast.expr) -> Any:
-        values = value(tree)
-        expression = Expression(call, ast.unparse(tree), variables_in(tree, known))
+    def evaluate(self, call: str) -> pd.Series:
+        return self._known[self.visit(guarded(parse(call))).id]
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        self.generic_visit(node)
+        if (shift := called(node)) not in shifts_beside(self._namespace):
+            return node
+        named = {str(word.arg): self._argument(word.value) for word in node.keywords}
+        result = self._functions[shift](*map(self._argument, node.args), **named)
+        self._known[name := f"_shifted_{len(self._known)}"] = result
+        return ast.Name(name, ast.Load())
+
+    def _argument(self, tree: ast.expr) -> Any:
+        expression = Expression("", ast.unparse(tree), variables_in(tree, self._known))
+        values = self._value(expression)
         if expression.is_variable or np.ndim(values) != 1:
             return values
-        lacking = np.asarray(value(parse(expression.lacks_input.code)))
+        lacking = np.asarray(self._value(expression.lacks_input))
         return pd.Series(values).mask(lacking) if lacking.shape == np.shape(values) else values
 
-    class InnerFirst(ast.NodeTransformer):
-        def visit_Call(self, node: ast.Call) -> ast.AST:
-            self.generic_visit(node)
-            if (shift := called(node) or "") not in shifts_beside(namespace):
-                return node
-            given = map(argument, node.args)
-            named = {str(word.arg): argument(word.value) for word in node.keywords}
-            known[name := f"_shifted_{len(known)}"] = functions[shift](*given, **named)
-            return ast.Name(name, ast.Load())
-
-    return known[InnerFirst().visit(guarded(parse(call))).id]
+    def _value(self, expression: Expression) -> Any:
+        # Copies, because the caller's function may change its argument.
+        copies = {name: self._known[name].copy() for name in expression.variables}
+        return environment(self._namespace).eval(expression.code, inner_namespace=copies)
 
 
 def unknown_name(error: NameError, term: str, columns: Iterable[Any]) -> ValueError:
