@@ -32,6 +32,7 @@ from ifepanel.panel.panel import Panel, Specification
 from ifepanel.panel.probes import make_probes
 from ifepanel.panel.pruning import Reason, prune
 from ifepanel.panel.request import Request
+from ifepanel.panel.selection import flagged
 from ifepanel.panel.slopes import known_columns, learn_slopes, read_terms
 from ifepanel.panel.syntax import FormulaError
 from ifepanel.panel.treatment import StudyRows, Timing, Treatment, read_treatment, rows_to_fit
@@ -58,7 +59,7 @@ def build_panel(
     codes, axes = read_ids(frame, *ids)
     mask = Mask(in_subset(frame, subset), forbid_missing=missing != "drop")
     mask.drop_missing(~codes.known, "the entity or time id", Reason.MISSING_ID)
-    check_panel_shape(codes.take(np.flatnonzero(codes.known) if formula.lags else mask.rows), axes)
+    check_panel_shape(codes.take(flagged(codes.known) if formula.lags else mask.rows), axes)
     expressions = [formula.outcome, *formula.expressions]
     names = dict.fromkeys(name for expression in expressions for name in expression.variables)
     cautions = [*slips.about_ids(axes), *(slips.about_lags(codes, axes) if formula.lags else ())]
@@ -66,9 +67,7 @@ def build_panel(
         variables = read_variables(frame, names, formula.lags, namespace, codes, axes.calendar)
     extras = {name: given for name, given in extras.items() if given is not None}
     numbers = {name: columns.numeric(frame, given, name) for name, given in extras.items()}
-    required = {name: variables[name] for expression in expressions for name in expression.required}
     terms = {name: read_terms(frame, given, name, codes, axes) for name, given in slopes.items()}
-    required |= terms["entity_slopes"] | terms["time_slopes"]
     policy, timing = read_treatment(frame, *treatment, codes, axes)
     if policy and "freq_weights" in extras:
         raise ValueError("treatment= cannot be combined with freq_weights. Pass them as weights=.")
@@ -77,15 +76,18 @@ def build_panel(
             f"Leave the treatment {policy.name!r} out of the formula: the model is fitted to "
             "untreated rows, and treatment_effects() gives its effects."
         )
-    if policy and timing:
-        required[policy.name] = pd.Series(timing.status)
-    for name, values in {**required, **numbers}.items():
-        if name not in formula.lags:
-            mask.drop_missing(np.asarray(pd.isna(values)), name)
+    required = {name: variables[name] for expression in expressions for name in expression.required}
+    plain = {name: values for name, values in required.items() if name not in formula.lags}
+    status = {policy.name: timing.status} if policy and timing else {}
+    # These stay apart, because a column may be called "weights" or "offset" too.
+    for by_name in (plain, *terms.values(), status, numbers):
+        for name, values in by_name.items():
+            mask.drop_missing(pd.isna(getattr(values, "array", values)), name)
     for name in formula.lags.keys() & required.keys():
         mask.drop(variables[name].isna().to_numpy(), Reason.NO_LAG)
     with _adding(cautions):
-        _check_variables(request, variables, mask.rows)
+        used = select(variables, rows := mask.rows)
+        _check_variables(request, variables, used)
     offset, weights = offset_and_weights(numbers, mask)
     with _explaining_patsy(frame):
         shifted, inputs, pooled = _inside_lags(request)
@@ -99,17 +101,17 @@ def build_panel(
         known_columns(by_period, time_slopes, len(axes.entities)),
     )
     while True:
-        rows = mask.rows
-        used = select(variables, rows)
+        if mask.rows is not rows:
+            used = select(variables, rows := mask.rows)
         with _explaining_patsy(frame, used):
             for name, lacking in lacking_input(expressions, used, namespace):
                 mask.drop_missing(lacking, name, rows=rows)
-            if len(mask.rows) < len(rows):
+            if mask.rows is not rows:
                 continue
             y, success, design, x = _evaluate(request, used, outcome_kind, effects)
         for name, values in zip((formula.outcome.name, *design.names), (y, *x), strict=True):
             mask.drop_missing(np.isnan(values), name, rows=rows)
-        if len(mask.rows) < len(rows):
+        if mask.rows is not rows:
             continue
         if y.min() == y.max():
             raise ValueError(
@@ -118,10 +120,9 @@ def build_panel(
             )
         fractional = outcome_kind == "share" and bool(((y > 0) & (y < 1)).any())
         kind = "binary" if outcome_kind == "share" and not fractional else outcome_kind
-        pruned = prune(*codes.take(rows), y, kind, known, rank=0)
-        if policy or not pruned.any():
+        if policy or not (pruned := prune(*codes.take(rows), y, kind, known, rank=0)).any():
             break
-        mask.reasons[rows] = pruned
+        mask.drop_for(pruned)
     _check_lost_terms(design)
     with _explaining_patsy(frame):
         design = with_row_checks(design, used, namespace, pooled)
@@ -168,8 +169,7 @@ def _untreated(panel: Panel, policy: Treatment, timing: Timing, outcome_kind: st
     return replace(panel.without(reasons), study=study)
 
 
-def _check_variables(request: Request, variables: Variables, rows: Array) -> None:
-    used = select(variables, rows)
+def _check_variables(request: Request, variables: Variables, used: Variables) -> None:
     for expression in request.formula.expressions:
         for name in expression.variables:
             if used[name].dtype.kind == "f":

@@ -9,6 +9,7 @@ from ifepanel._errors import check_choice, some
 from ifepanel._typing import Array
 from ifepanel.panel import columns
 from ifepanel.panel.ids import Axes, Ids
+from ifepanel.panel.selection import positions
 
 
 class Treatment(NamedTuple):
@@ -50,18 +51,24 @@ def read_treatment(
         return None, None
     name = given if isinstance(given, str) else str(getattr(given, "name", None) or "treatment")
     status = columns.numeric(frame, given, "treatment")
-    if (stray := np.setdiff1d(status[~np.isnan(status)], (0, 1))).size:
+    if (stray := np.unique(status[(status != 0) & (status != 1) & ~np.isnan(status)])).size:
         raise ValueError(
             f"The treatment {name!r} must be 0 or 1 in each row, but it takes values such as "
             f"{some(stray[:3].tolist())}. For a date of adoption, compare the period with it; "
             "for a dose, mark the rows with any dose."
         )
     axes.calendar.require_order("A treatment")
-    rows = np.flatnonzero(ids.known & ~np.isnan(status))
-    rows = rows[np.lexsort((ids.period[rows], ids.entity[rows]))]
+    rows = positions(ids.in_order(), len(frame))
+    rows = rows[~np.isnan(status[rows])]
     (entity, period), treated = ids.take(rows), status[rows] == 1
     first = np.diff(entity, prepend=-1) != 0
-    changes = first | (np.diff(treated, prepend=False))
+    changes = first | np.diff(treated, prepend=False)
+    if (clash := np.flatnonzero(changes & ~first & (np.diff(period, prepend=-1) == 0))).size:
+        pair = f"({axes.entities[entity[clash[0]]]}, {axes.calendar.labels[period[clash[0]]]})"
+        raise ValueError(
+            f"The pair {pair} has duplicate rows that differ in {name!r}. The treatment's timing "
+            "is read from rows outside the subset too, so filter the frame instead."
+        )
     start = np.maximum.accumulate(np.arange(len(rows)) * changes)
     onset, cohort = np.full(len(frame), -1), np.full(len(axes.entities) + 1, -1)
     onset[rows] = np.where(treated & ~first[start], period[start], -1)

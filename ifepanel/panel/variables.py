@@ -12,10 +12,12 @@ from ifepanel._errors import check_number, suggestion
 from ifepanel._typing import Array
 from ifepanel.panel.calendar import Calendar
 from ifepanel.panel.columns import as_levels, plain
-from ifepanel.panel.formula import EFFECT_TERMS, environment
+from ifepanel.panel.dtypes import series_like
+from ifepanel.panel.formula import EFFECT_TERMS, Expression, environment
 from ifepanel.panel.ids import Ids, column
 from ifepanel.panel.misreadings import guarded
-from ifepanel.panel.syntax import FormulaError, called, parse, shifts_beside
+from ifepanel.panel.selection import ALL, Selection, among
+from ifepanel.panel.syntax import FormulaError, called, parse, shifts_beside, variables_in
 
 Variables = dict[str, pd.Series]
 _NOT_TERMS = {
@@ -44,7 +46,7 @@ def read_variables(
         if np.shape(values) != (len(frame),):
             raise ValueError(f"{function}() takes one column.")
         source = _rows_before(ids, calendar, -k if function == "lead" else k)
-        return pd.Series(values).take(source).reset_index(drop=True).where(source >= 0)
+        return on_rows(pd.Series(values), source).where(source >= 0)
 
     def diff(values: Any, k: int = 1) -> pd.Series:
         values = plain(pd.Series(values))
@@ -52,9 +54,9 @@ def read_variables(
         return values - shifted(values, k, "diff")
 
     functions = {
-        "_lag": lambda values, k=1: shifted(values, k, "lag"),
-        "_lead": lambda values, k=1: shifted(values, k, "lead"),
-        "_diff": diff,
+        "lag": lambda values, k=1: shifted(values, k, "lag"),
+        "lead": lambda values, k=1: shifted(values, k, "lead"),
+        "diff": diff,
     }
     variables = {}
     for name in names:
@@ -62,15 +64,9 @@ def read_variables(
             variables[name] = column(frame, name)
             continue
         inputs = {inner: plain(column(frame, inner)) for inner in lags[name]}
-        tree: Any = guarded(parse(name))
-        for node in ast.walk(tree):
-            if called(node) in shifts_beside(namespace):  # a column may be called diff too
-                node.func.id = f"_{node.func.id}"  # type: ignore[attr-defined]
         try:
             with np.errstate(all="ignore"):
-                variables[name] = environment(namespace).eval(
-                    ast.unparse(tree), inner_namespace=inputs | functions
-                )
+                variables[name] = _Shifts(inputs, functions, namespace).evaluate(name)
         except NameError as error:
             raise unknown_name(error, name, frame.columns) from None
         except Exception as error:
@@ -78,6 +74,38 @@ def read_variables(
             cause = str(error).rstrip(".") + "." + how * isinstance(error, TypeError)
             raise FormulaError(f"Cannot evaluate {name}: {cause}") from error
     return variables
+
+
+class _Shifts(ast.NodeTransformer):
+    """Evaluates lag() calls, inner ones first. What is computed from a missing value is missing."""
+
+    def __init__(self, inputs: Variables, functions: Any, namespace: Mapping[str, Any]) -> None:
+        self._known, self._functions, self._namespace = dict(inputs), functions, namespace
+
+    def evaluate(self, call: str) -> pd.Series:
+        return self._known[self.visit(guarded(parse(call))).id]
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        self.generic_visit(node)
+        if (shift := called(node)) not in shifts_beside(self._namespace):
+            return node
+        named = {str(word.arg): self._argument(word.value) for word in node.keywords}
+        result = self._functions[shift](*map(self._argument, node.args), **named)
+        self._known[name := f"_shifted_{len(self._known)}"] = result
+        return ast.Name(name, ast.Load())
+
+    def _argument(self, tree: ast.expr) -> Any:
+        expression = Expression("", ast.unparse(tree), variables_in(tree, self._known))
+        values = self._value(expression)
+        if expression.is_variable or np.ndim(values) != 1:
+            return values
+        lacking = np.asarray(self._value(expression.lacks_input))
+        return pd.Series(values).mask(lacking) if lacking.shape == np.shape(values) else values
+
+    def _value(self, expression: Expression) -> Any:
+        # Copies, because the caller's function may change its argument.
+        copies = {name: self._known[name].copy() for name in expression.variables}
+        return environment(self._namespace).eval(expression.code, inner_namespace=copies)
 
 
 def unknown_name(error: NameError, term: str, columns: Iterable[Any]) -> ValueError:
@@ -89,21 +117,24 @@ def unknown_name(error: NameError, term: str, columns: Iterable[Any]) -> ValueEr
     )
 
 
-def select(variables: Variables, rows: Array) -> Variables:
+def select(variables: Variables, rows: Selection) -> Variables:
     """Return the variables on some rows, with plain dtypes."""
-    return {
-        name: as_levels(values.take(rows).reset_index(drop=True))
-        for name, values in variables.items()
-    }
+    return {name: as_levels(on_rows(values, rows)) for name, values in variables.items()}
+
+
+def on_rows(values: pd.Series, rows: Selection) -> pd.Series:
+    return values if rows is ALL else series_like(values, values.array[rows])
 
 
 def _rows_before(ids: Ids, calendar: Calendar, k: int) -> Array:
     """Return the row of the same entity k periods earlier, or -1; later rows win a tie."""
-    clock = calendar.clock
+    clock, source = calendar.clock, np.full(len(ids.entity), -1)
     earlier = np.minimum(np.searchsorted(clock, clock - k), len(clock) - 1)
-    earlier = np.where(clock[earlier] == clock - k, earlier, -1)
-    target = Ids(ids.entity, np.where(ids.known, earlier[ids.period], -1))
-    keys, wanted = np.where(ids.known, ids.keys(len(clock)), -1), target.keys(len(clock))
-    order = np.argsort(keys, kind="stable")
-    source = order[np.searchsorted(keys[order], wanted, side="right") - 1]
-    return np.where(target.known & (keys[source] == wanted), source, -1)
+    rows = ids.in_order()
+    cells = ids.take(rows)
+    keys = cells.keys(len(clock))
+    wanted = Ids(cells.entity, earlier.take(cells.period)).keys(len(clock))
+    found = np.searchsorted(keys, wanted, side="right") - 1
+    exists = (clock[earlier] == clock - k).take(cells.period) & (keys[found] == wanted)
+    source[rows] = np.where(exists, among(rows, found), -1)
+    return source
