@@ -19,7 +19,7 @@ from ifepanel.analysis.ridge_dependence import about_ridge
 from ifepanel.analysis.sample import Sample, refuse_separation, require_connected, sample_for_rank
 from ifepanel.analysis.shuffle import entity_shuffle
 from ifepanel.analysis.study import arrange
-from ifepanel.estimation.identification import separating_combination, within_gram
+from ifepanel.estimation.identification import separating_combination
 from ifepanel.estimation.options import Options
 from ifepanel.estimation.pipeline import Prepared, finish, prepare
 from ifepanel.estimation.second_step import SecondStep
@@ -148,7 +148,7 @@ def _record(
             list(about_ridge(problem, second, estimate.theta, errors))
             or diagnostics.about_starts(second, errors, starts["theta"])
         ),
-        *diagnostics.about_regressors(sample, found.projection, np.diag(within_gram(problem))),
+        *diagnostics.about_regressors(sample, found.projection, np.diag(sample.within)),
         *diagnostics.about_rank(prepared, solution, found.noise_share),
         *diagnostics.about_size(problem, solution.point),
         *diagnostics.about_clusters(found.rule),

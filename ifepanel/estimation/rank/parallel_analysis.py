@@ -37,28 +37,23 @@ def choose_by_parallel_analysis(
 ) -> RankChoice:
     """Add factors to `base`. A `dynamic` model is not tested at other slopes: they are biased."""
     rows, point, model = [], base, Quadratic(problem, base, "effects")
-    for rank in range(base.rank, max(max_factors, base.rank) + 1):
-        announce(f"rank {rank}")
+    while True:
+        announce(f"rank {point.rank}")
         test = _test_for_a_factor(model, rng)
         if test.wider is None and not dynamic:
             test = _test_at_other_slopes(model, rng) or test
-        rows.append((rank, test.statistic, test.null_mean, test.threshold))
-        if test.wider is None or rank >= max_factors:
-            break
+        rows.append((point.rank, test.statistic, test.null_mean, test.threshold))
+        if test.wider is None or point.rank >= max_factors:
+            names = ("rank", "statistic", "null_mean", "threshold")
+            evidence = dict(zip(names, np.array(rows).T, strict=True))
+            return RankChoice(point.rank, evidence, point, test.wider is not None)
         del model
-        point, model = _fitted(problem, test.wider)
-    names = ("rank", "statistic", "null_mean", "threshold")
-    evidence = dict(zip(names, np.array(rows).T, strict=True))
-    return RankChoice(rank, evidence, point, test.wider is not None)
+        point, model = (fit := _rough_fit(problem, test.wider)).point, fit.model(problem)
+        del fit
 
 
 def _rough_fit(problem: Problem, start: Point, free: str = "all") -> Solution:
     return minimise(problem, start, tol=rough_tolerance(problem), maxiter=50, free=free)
-
-
-def _fitted(problem: Problem, start: Point) -> tuple[Point, Quadratic]:
-    solution = _rough_fit(problem, start)
-    return solution.point, solution.model(problem)
 
 
 def _test_for_a_factor(model: Quadratic, rng: np.random.Generator) -> _Test:
