@@ -32,10 +32,27 @@ typedef struct {
     int depth;
 } Place;
 
+/* The arrays of solvers/newton_system.py, and those with which a Gauge relieves its products. */
+typedef struct {
+    Array scale, own, design;
+} Relief;
+typedef struct {
+    Layout layout;
+    const double *weights, *scores;
+    idx rank;
+    Array own, design, blocks[2], inverse, common, by_entity, by_period, follow;
+    Relief relief;
+} Newton;
+
 enum { GROUP = 4, MOST_LANES = 8, CHUNK = 1024 };
 enum { ORDERS = 5, TERMS = 10 }; /* as in losses/logistic_normal.py */
 
 static idx padded(idx n) { return (n + MOST_LANES - 1) / MOST_LANES * MOST_LANES; }
+
+/* View numbers as a stack of one vector, on which `blocks` can act. */
+static Array stack(double *data, Array blocks) {
+    return (Array){data, {1, blocks.size[1], blocks.size[2]}, {0, blocks.size[2], 1}};
+}
 
 static double *zeros(double **scratch, idx count) {
     double *taken = memset(*scratch, 0, count * sizeof *taken);
@@ -55,8 +72,12 @@ typedef struct {
     PanelLoops panel[2]; /* by Layout.sparse */
     void (*add_slopes)(Array slopes, Array x, double *index);
     void (*gram)(Array x, const double *score, const double *weights, Array out);
-    void (*apply)(Array blocks, Array stack, Array product);
+    void (*apply)(double sign, Array blocks, Array stack, Array product);
     void (*invert)(Array blocks, double jitter, Array inverse, double *scratch);
+    void (*newton_multiply)(Newton *, const double *vector, double *product, double *move,
+                            double *scratch);
+    void (*newton_precondition)(Array inverses[2], Array blocks, Array design, Array solver, idx k,
+                                double *vector, double *smoothed, double *scratch);
     double (*logit)(idx n, const double *y, const double *z, double *score, double *curvature);
     void (*heat)(Array table, const int64_t *node, const double *dz, const double *dv,
                  Array series);

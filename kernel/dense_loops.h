@@ -55,18 +55,19 @@ static TARGET void NAMED(gram)(Array x, const double *score, const double *weigh
         for (idx j = 0; j < i; j++) AT(out, 0, j, i) = AT(out, 0, i, j);
 }
 
-static TARGET void NAMED(apply)(Array blocks, Array stack, Array product) {
-    idx width = blocks.size[0], n = blocks.size[2];
+/* product += sign blocks stack */
+static TARGET void NAMED(apply)(double sign, Array blocks, Array stack, Array product) {
     for (idx k = 0; k < stack.size[0]; k++)
-        for (idx a = 0; a < width; a++) {
-            double *restrict out = &AT(product, k, a, 0);
-            memset(out, 0, n * sizeof *out);
-            for (idx b = 0; b < width; b++) {
-                const double *restrict entry = &AT(blocks, a, b, 0), *restrict v =
-                                                                         &AT(stack, k, b, 0);
-                for (idx i = 0; i < n; i++) out[i] += entry[i] * v[i];
-            }
-        }
+        for (idx a = 0; a < blocks.size[0]; a++)
+            FOR_PLACES(blocks.size[2], p, EACH(h, p.depth) {
+                idx i = p.t + h * LANES;
+                double *out = &AT(product, k, a, 0) + i;
+                vec sum = {0};
+                for (idx b = 0; b < blocks.size[1]; b++)
+                    sum += NAMED(load)(&AT(blocks, a, b, 0) + i, p.left) *
+                           NAMED(load)(&AT(stack, k, b, 0) + i, p.left);
+                NAMED(store)(out, p.left, NAMED(load)(out, p.left) + sign * sum);
+            })
 }
 
 static TARGET void NAMED(invert)(Array blocks, double jitter, Array inverse, double *scratch) {

@@ -36,7 +36,7 @@ static const Loops *loops = &loops_2;
 /* ---- One call's borrowed buffers and scratch memory. ---- */
 
 typedef struct {
-    Py_buffer views[12];
+    Py_buffer views[24];
     int n_views, failed;
     void *memory;
 } Call;
@@ -113,8 +113,8 @@ static double *scratch(Call *call, idx numbers) {
 }
 
 /* Enough for two sets of columns by period, and a few for a group of entities, with padding. */
-static double *scratch_columns(Call *call, Layout l, idx a, idx b) {
-    return scratch(call, (MAX(a, b) + 4) * (2 * padded(l.n_periods) + GROUP * (MOST_LANES + 2)));
+static idx room_for_columns(Layout l, idx a, idx b) {
+    return (MAX(a, b) + 4) * (2 * padded(l.n_periods) + GROUP * (MOST_LANES + 2));
 }
 
 static PyObject *finish(Call *call, double value) {
@@ -150,7 +150,7 @@ FUNCTION(expand, 4) {
     Array left = array(call, args[1], STRIDED, 1, ANY, l.n_entities);
     Array right = array(call, args[2], STRIDED, 1, left.size[1], l.n_periods);
     double *out = cells(call, args[3], WRITTEN, n);
-    double *work = scratch_columns(call, l, left.size[1], 0);
+    double *work = scratch(call, room_for_columns(l, left.size[1], 0));
     RUN(loops->panel[l.sparse].expand(l, left, right, out, work));
 }
 
@@ -166,7 +166,7 @@ FUNCTION(sums, 7) {
     idx k = values.size[1], a = by_period.size[1], b = by_entity.size[1];
     Array left = array(call, args[5], WRITTEN, k, a, l.n_entities);
     Array right = array(call, args[6], WRITTEN, k, b, l.n_periods);
-    double *work = scratch_columns(call, l, a, b);
+    double *work = scratch(call, room_for_columns(l, a, b));
     RUN(loops->panel[l.sparse].sums(l, values, scale, by_period, by_entity, left, right, work));
 }
 
@@ -184,7 +184,7 @@ FUNCTION(pull, 9) {
     Array moves = array(call, args[7], STRIDED, ANY, width[!to_periods], count[!to_periods]);
     Array out = array(call, args[8], WRITTEN, moves.size[0], width[to_periods], count[to_periods]);
     require(call, rank <= MIN(width[0], width[1]));
-    double *work = scratch_columns(call, l, width[0], width[1]);
+    double *work = scratch(call, room_for_columns(l, width[0], width[1]));
     RUN(loops->panel[l.sparse].pull(l, weights, rank ? scores : weights, rank, to_periods, entities,
                                     periods, moves, out, work));
 }
@@ -207,13 +207,13 @@ FUNCTION(gram, 4) {
     RUN(loops->gram(x, score, weights, out));
 }
 
-/* apply(blocks, stack, out): each label's block times its part of each vector. */
+/* apply(blocks, stack, out): add each label's block times its part of each vector. */
 FUNCTION(apply, 3) {
     Array stack = array(call, args[1], PACKED, ANY, ANY, ANY);
     idx width = stack.size[1], n = stack.size[2];
     Array blocks = array(call, args[0], PACKED, width, width, n);
     Array out = array(call, args[2], PACKED | WRITTEN, stack.size[0], width, n);
-    RUN(loops->apply(blocks, stack, out));
+    RUN(loops->apply(1, blocks, stack, out));
 }
 
 /* invert(blocks, jitter, out): each label's block, without pivoting. */
@@ -226,6 +226,59 @@ FUNCTION(invert, 3) {
     Array out = array(call, args[2], PACKED | WRITTEN, width, width, blocks.size[2]);
     double *work = scratch(call, width * width * MOST_LANES);
     RUN(loops->invert(blocks, jitter, out, work));
+}
+
+/* newton_multiply(layout, weights, scores, rank, entities, periods, the entities' blocks, the
+ * periods' blocks, the entities' inverses, common, by_entity, by_period, follow, the relief's
+ * scale, entities and periods, vector, product, move): NewtonSystem.multiply. */
+FUNCTION(newton_multiply, 19) {
+    idx size;
+    Newton s = {layout(call, args[0], &size), .rank = PyLong_AsSsize_t(args[3])};
+    idx n = s.layout.n_entities, t = s.layout.n_periods;
+    s.weights = cells(call, args[1], 0, size), s.scores = cells(call, args[2], 0, size);
+    s.own = array(call, args[4], STRIDED, 1, ANY, n);
+    s.design = array(call, args[5], STRIDED, 1, ANY, t);
+    idx a = s.design.size[1], b = s.own.size[1];
+    s.blocks[0] = array(call, args[6], PACKED, a, a, n);
+    s.blocks[1] = array(call, args[7], PACKED, b, b, t);
+    s.inverse = array(call, args[8], PACKED, a, a, n);
+    s.common = array(call, args[9], PACKED, 1, ANY, ANY);
+    idx k = s.common.size[2];
+    s.by_entity = array(call, args[10], PACKED, 1, k, a * n);
+    s.by_period = array(call, args[11], PACKED, 1, k, b * t);
+    s.follow = array(call, args[12], PACKED, 1, ANY, b * t);
+    s.relief.scale = array(call, args[13], STRIDED, 1, ANY, ANY);
+    s.relief.own = array(call, args[14], PACKED, 1, ANY, n);
+    s.relief.design = array(call, args[15], PACKED, 1, ANY, t);
+    idx strong = s.relief.scale.size[1], widths[2] = {s.relief.own.size[1], s.relief.design.size[1]};
+    require(call, s.common.size[1] == k && s.follow.size[1] <= k);
+    require(call, 0 <= s.rank && MAX(s.rank, strong) <= MIN(a, b));
+    require(call, strong == s.relief.scale.size[2] && strong <= MIN(widths[0], widths[1]));
+    size = k + a * n + b * t;
+    double *vector = cells(call, args[16], 0, size), *product = cells(call, args[17], WRITTEN, size);
+    double *move = cells(call, args[18], WRITTEN, size);
+    idx room = padded(a * n) + room_for_columns(s.layout, a, b) + strong * (widths[0] + widths[1]);
+    double *work = scratch(call, room);
+    RUN(loops->newton_multiply(&s, vector, product, move, work));
+}
+
+/* newton_precondition(the entities' inverses, the periods' inverses, the periods' blocks, periods,
+ * the gauge's solver, vector, out): NewtonSystem.precondition. An empty solver is no gauge. */
+FUNCTION(newton_precondition, 7) {
+    Array inverses[2] = {array(call, args[0], PACKED, ANY, ANY, ANY),
+                         array(call, args[1], PACKED, ANY, ANY, ANY)};
+    idx a = inverses[0].size[0], n = inverses[0].size[2];
+    idx b = inverses[1].size[0], t = inverses[1].size[2];
+    Array blocks = array(call, args[2], PACKED, b, b, t);
+    Array design = array(call, args[3], PACKED, 1, a, t);
+    Array solver = array(call, args[4], PACKED, 1, ANY, ANY);
+    Array vector = array(call, args[5], PACKED | WRITTEN, 1, 1, ANY);
+    idx pairs = solver.size[1], k = vector.size[2] - a * n - b * t;
+    require(call, inverses[0].size[1] == a && inverses[1].size[1] == b && k >= 0);
+    require(call, pairs == solver.size[2] && (pairs == 0 || pairs == a * b));
+    double *out = cells(call, args[6], WRITTEN, vector.size[2]);
+    double *work = scratch(call, 2 * padded(pairs) + b * t);
+    RUN(loops->newton_precondition(inverses, blocks, design, solver, k, vector.data, out, work));
 }
 
 /* logit(y, z, score, curvature): return the summed loss. */
@@ -299,6 +352,7 @@ FUNCTION(lanes, 1) {
 static PyMethodDef functions[] = {
     ENTRY(expand), ENTRY(sums),   ENTRY(pull),          ENTRY(add_slopes), ENTRY(gram),
     ENTRY(apply),  ENTRY(invert), ENTRY(logit),         ENTRY(heat),       ENTRY(there_and_back),
+    ENTRY(newton_multiply), ENTRY(newton_precondition),
     ENTRY(rotate), ENTRY(lanes),  {NULL, NULL, 0, NULL}};
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_kernel", NULL, -1, functions};
 

@@ -60,6 +60,8 @@ def test_a_projection_with_singular_blocks_leaves_no_residual(shape):
 
 
 class Dense:
+    in_parameters = staticmethod(np.asarray)
+
     def __init__(self, hessian, gradient):
         self.hessian, self.gradient = hessian, gradient
 

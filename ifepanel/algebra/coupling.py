@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from copy import copy
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -30,7 +30,8 @@ class Coupling:
         self.own, self.design = point.entity_design.T.copy(), point.period_design.T.copy()
 
     def transposed(self) -> Coupling:
-        other = copy(self)
+        other = object.__new__(Coupling)
+        vars(other).update(vars(self))
         other.own, other.design, other._to_periods = self.design, self.own, not self._to_periods
         return other
 
@@ -66,6 +67,11 @@ class Coupling:
         if r:
             pulled[:, :r] += self._times(self._matrix(1), moves[:, :r]).reshape(k, r, -1)
         return pulled
+
+    def for_kernel(self, with_score: bool) -> tuple[Any, ...]:
+        """Return the layout, the cells and the columns, for a pull that takes no threads."""
+        cells = self._cells[0], self._cells[-1], self._rank * with_score
+        return self._layout.for_kernel, *cells, self.own, self.design
 
     def _by_kernel(self, moves: Array, rank: int, part: Block) -> Array:
         (n, t), cells, width = part.layout.shape, part.cells, len(self.design)

@@ -91,7 +91,7 @@ def _inverted(blocks: Array) -> Array:
 def apply_blocks(blocks: Array, stack: Array) -> Array:
     if _compiled.kernel is None:
         return np.einsum("abn,kbn->kan", blocks, stack)
-    _compiled.kernel.apply(blocks, stack, product := np.empty(stack.shape))
+    _compiled.kernel.apply(blocks, stack, product := np.zeros(stack.shape))
     return product
 
 

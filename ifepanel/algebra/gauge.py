@@ -8,6 +8,7 @@ from ifepanel.algebra.effects_hessian import EffectsHessian, apply_blocks
 
 _JITTER = 1e-9
 _STRONG = 4.0  # a factor's curvature over the ridge; a weaker one must stay free to vanish
+_NONE = np.zeros((0, 0))
 
 
 def gauge_gram(blocks: Array, design: Array) -> Array:
@@ -35,49 +36,66 @@ class Gauge:
     whole length there and gain nothing.
     """
 
-    def __init__(self, hessian: EffectsHessian) -> None:
+    def __init__(self, hessian: EffectsHessian, active: bool = True) -> None:
+        """An inactive gauge changes nothing. `solver` is then empty, and so is the `relief`."""
         (entities, periods), r, ridge = hessian.sides, hessian.point.rank, hessian.ridge
-        own, design = entities.coupling.own, entities.coupling.design
-        curvature = np.minimum(
-            *(
-                np.einsum("aan->a", side.positive[:r, :r]) / side.blocks.shape[2]
-                for side in hessian.sides
-            )
+        own, design, self._blocks = (
+            entities.coupling.own,
+            entities.coupling.design,
+            periods.positive,
         )
-        self._strong = s = int(np.cumprod(curvature > _STRONG * ridge + 1e-100).sum())
-        self._moved = slice(None) if s == r else np.r_[:s, r : len(own)]
-        self._design = design if s == r else design[np.r_[:s, r : len(design)]]
-        gram = gauge_gram(periods.positive[self._moved][:, self._moved], self._design)
-        self._factor = _cholesky(gram) if gram.size else None
-        self._blocks, self._bases = periods.positive, None
-        if ridge and s and self._factor is not None:
-            values = np.einsum("an,an->a", design[:s], design[:s])
-            self._scale = ridge / (values + values[:, None])
-            self._bases = [
-                np.concatenate([side[:s], np.sqrt(ridge) * _orthonormal(side[r:])])
-                for side in (own, design)
-            ]
+        self.design, self.solver = design, _NONE
+        self.relief = _NONE, own[:0], design[:0]
+        if not (active and r):
+            return
+        s = min(_count_strong(side.positive, r, ridge) for side in hessian.sides)
+        held = [[j < s or j >= r for j in range(len(side))] for side in (own, design)]
+        pairs = np.outer(held[0], held[1]).ravel()
+        self.solver = _inverse_among(gauge_gram(self._blocks, design), pairs)
+        if ridge and s and self.solver.size:
+            values = hessian.point.singular_values[:s]
+            self.relief = (
+                ridge / (values + values[:, None]),
+                _basis(own, s, r, ridge),
+                _basis(design, s, r, ridge),
+            )
 
     def project(self, residual: Array) -> None:
         """Take from the periods' residual, in place, whatever asks for one of those moves."""
-        if self._factor is not None:
-            overlap = residual[self._moved] @ self._design.T
-            excess = lapack.dpotrs(self._factor, overlap.ravel())[0]
-            move = np.zeros((1, *residual.shape))
-            move[0, self._moved] = excess.reshape(overlap.shape) @ self._design
-            residual -= apply_blocks(self._blocks, move)[0]
+        if self.solver.size:
+            overlap = residual @ self.design.T
+            excess = (self.solver @ overlap.ravel()).reshape(overlap.shape)
+            residual -= apply_blocks(self._blocks, (excess @ self.design)[None])[0]
 
     def relieve(self, moves: tuple[Array, Array], products: tuple[Array, Array]) -> None:
         """Take from a Hessian product the part of the ridge that rebalancing will give back."""
-        if self._bases is None:
-            return
-        s, (own, design) = self._strong, self._bases
-        by_entity, by_period = moves[0][:s] @ own.T, moves[1][:s] @ design.T
-        imbalance = by_entity[:, :s] - by_period[:, :s]
-        by_entity[:, :s] = imbalance = (imbalance + imbalance.T) * self._scale
-        by_period[:, :s] = -imbalance
-        products[0][:s] -= by_entity @ own
-        products[1][:s] -= by_period @ design
+        scale, own, design = self.relief
+        if s := len(scale):
+            by_entity, by_period = moves[0][:s] @ own.T, moves[1][:s] @ design.T
+            imbalance = by_entity[:, :s] - by_period[:, :s]
+            by_entity[:, :s] = imbalance = (imbalance + imbalance.T) * scale
+            by_period[:, :s] = -imbalance
+            products[0][:s] -= by_entity @ own
+            products[1][:s] -= by_period @ design
+
+
+def _count_strong(blocks: Array, rank: int, ridge: float) -> int:
+    totals, least = blocks.diagonal().sum(axis=0).tolist(), _STRONG * ridge * blocks.shape[2]
+    return next((j for j in range(rank) if not totals[j] > least + 1e-100), rank)
+
+
+def _inverse_among(gram: Array, chosen: Array) -> Array:
+    """Invert among the chosen rows, with zeros for the rest; or return nothing if that fails."""
+    identity = np.eye(len(gram))
+    factor = _cholesky(gram if chosen.all() else np.where(np.outer(chosen, chosen), gram, identity))
+    return _NONE if factor is None else lapack.dpotrs(factor, identity * chosen)[0].T
+
+
+def _basis(side: Array, strong: int, rank: int, ridge: float) -> Array:
+    """Return the strong factors' rows, and orthogonal ones of length √ridge for the known."""
+    if len(side) == rank:
+        return side[:strong]
+    return np.concatenate([side[:strong], np.sqrt(ridge) * _orthonormal(side[rank:])])
 
 
 def _orthonormal(rows: Array) -> Array:

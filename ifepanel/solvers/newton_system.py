@@ -4,11 +4,16 @@ A move of the periods' effects, or of θ, is taken together with the move of the
 that best makes up for it. That costs no more than a plain product, and halves their number.
 """
 
+from functools import partial
+from typing import Any
+
 import numpy as np
 from scipy.linalg import lapack
 
+from ifepanel import _compiled
 from ifepanel._typing import Array
 from ifepanel.algebra.gauge import Gauge
+from ifepanel.algebra.point import Point
 from ifepanel.solvers.quadratic import Quadratic
 
 # A gain for each entity and period. Above it the exact Hessian is mostly indefinite, and the
@@ -23,20 +28,34 @@ class NewtonSystem:
     """A vector holds whitened common parameters, then the entities' and the periods' stacks."""
 
     def __init__(self, model: Quadratic, unit: float) -> None:
-        point, hessian = model.point, model.effects
-        k, self._moving = point.n_common, model.moving
+        hessian, layout = model.effects, model.problem.layout
         self._entities, self._periods = hessian.sides
-        self._n_common, self._held = k, model.free == "theta"
+        self._held = model.free == "theta"
         by_entity, by_period = model.effects_gradient
         self._shapes = by_entity.shape, by_period.shape
         alone = self._solve_entities(by_entity)
         gain = np.vdot(by_entity, alone) + np.vdot(by_period, self._solve_periods(by_period))
-        self._near = bool(gain < 2 * _FAR * sum(model.problem.layout.shape) * unit)
-        self._gauge = Gauge(hessian) if self._near and point.rank and not self._held else None
+        self._near = bool(gain < 2 * _FAR * sum(layout.shape) * unit)
+        self._gauge = Gauge(hessian, self._near and not self._held)
         self._whiten(model)
         self._cut = len(self._common) + by_entity.size
-        common = self._basis @ model.gradient[self._moving]
+        common = self._basis @ model.gradient[model.moving]
         self.gradient = self._gather(common, by_entity, by_period, -alone)
+        # A step outlives the system, whose arrays by cell are large.
+        self.in_parameters = partial(_in_parameters, model.point, model.moving, self._basis)
+        self._for_kernel: tuple[tuple[Any, ...], tuple[Array, ...]] | None = None
+        if _compiled.kernel is not None and len(layout.parts) == 1 and not self._held:
+            self._for_kernel = self._arrays()
+
+    def _arrays(self) -> tuple[tuple[Any, ...], tuple[Array, ...]]:
+        """Return what the kernel needs for a product, and for the preconditioner."""
+        entities, periods, gauge = self._entities, self._periods, self._gauge
+        blocks = entities.blocks, periods.blocks, entities.inverse
+        common = self._common, self._by_entity, self._by_period, self._follow
+        return (
+            (*entities.coupling.for_kernel(self._near), *blocks, *common, *gauge.relief),
+            (entities.inverse, periods.inverse, periods.positive, gauge.design, gauge.solver),
+        )
 
     def _solve_entities(self, stack: Array) -> Array:
         return np.zeros_like(stack) if self._held else self._entities.precondition(stack)
@@ -54,7 +73,7 @@ class NewtonSystem:
         taken = _flat(self._solve_periods(by_period)) @ _flat(by_period).T
         shares, directions = _eigh(-basis @ taken @ basis.T)
         basis, j = directions.T @ basis, np.count_nonzero(shares[:_FOLLOWED] < -_ABSORBED)
-        self._follow = None
+        self._follow = _flat(by_period)[:0]
         if j and model.problem.loss.convex:
             along = (basis[:j] @ _flat(entities)).reshape(j, *entities.shape[1:])
             rest = (basis[:j] @ _flat(by_period)).reshape(j, *by_period.shape[1:])
@@ -77,13 +96,17 @@ class NewtonSystem:
         """Return a gradient in the new variables; it still lacks the pull of the move `owed`."""
         common = common + self._by_entity @ owed.ravel()
         by_period = (by_period + self._periods.coupling.pull(owed, self._near)).ravel()
-        if self._follow is not None:
+        if len(self._follow):
             common[: len(self._follow)] -= self._follow @ by_period
         return np.concatenate([common, by_entity.ravel(), by_period])
 
     def multiply(self, vector: Array) -> tuple[Array, Array]:
+        if self._for_kernel:
+            product, move = np.empty(len(vector)), np.empty(len(vector))
+            _compiled.kernel.newton_multiply(*self._for_kernel[0], vector, product, move)
+            return product, move
         common, entities, periods = self._split(vector)
-        if self._follow is not None:
+        if len(self._follow):
             periods = periods - (common[: len(self._follow)] @ self._follow).reshape(periods.shape)
         by_entity = self._entities.coupling.pull(periods, self._near)
         by_entity += (common @ self._by_entity).reshape(entities.shape)
@@ -91,22 +114,31 @@ class NewtonSystem:
         by_entity += self._entities.multiply(entities)
         by_period = self._periods.multiply(periods)
         by_period += (common @ self._by_period).reshape(periods.shape)
-        if self._gauge is not None:
-            self._gauge.relieve((entities[0], periods[0]), (by_entity[0], by_period[0]))
+        self._gauge.relieve((entities[0], periods[0]), (by_entity[0], by_period[0]))
         top = self._common @ common + self._by_period @ periods.ravel()
         product = self._gather(
             top, by_entity, by_period, entities - self._solve_entities(by_entity)
         )
-        move = np.zeros(self._n_common)
-        move[self._moving] = common @ self._basis
-        return product, np.concatenate([move, entities.T.ravel(), periods.T.ravel()])
+        return product, np.concatenate([common, entities.ravel(), periods.ravel()])
 
     def precondition(self, vector: Array) -> Array:
+        if self._for_kernel:
+            smoothed = np.empty(len(vector))
+            _compiled.kernel.newton_precondition(*self._for_kernel[1], vector, smoothed)
+            return smoothed
         common, by_entity, by_period = self._split(vector)
-        if self._gauge is not None:
-            self._gauge.project(by_period[0])
+        self._gauge.project(by_period[0])
         sides = self._solve_entities(by_entity).ravel(), self._solve_periods(by_period).ravel()
         return np.concatenate([common, *sides])
+
+
+def _in_parameters(point: Point, moving: slice, basis: Array, move: Array) -> Array:
+    """Return a move in the order of `Point`."""
+    m, common = len(basis), np.zeros(point.n_common)
+    common[moving] = move[:m] @ basis
+    (n, _), (t, a) = point.loadings.shape, point.period_design.shape
+    sides = move[m : m + a * n].reshape(a, n), move[m + a * n :].reshape(-1, t)
+    return np.concatenate([common, sides[0].T.ravel(), sides[1].T.ravel()])
 
 
 def _flat(stack: Array) -> Array:
