@@ -36,9 +36,9 @@ class Starts:
     best: Point | None = None  # the best optimum so far
 
     def heats(self, opening: str) -> list[list[str]]:
-        """Return the further starts in groups. One that resembles the opening can wait."""
+        """Return the further starts in groups. One that would repeat the opening can wait."""
         alike = {opening}
-        if self.given is None and self.first_step.rank < self.rank:  # both add factors one by one
+        if self.given is None and not self.first_step.rank:  # both then add every factor in turn
             alike |= {"first step", "rank path"}
         if self.problem.entity_effects and self.problem.time_effects:
             alike.add("additive effects")
