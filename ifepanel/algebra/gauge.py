@@ -25,7 +25,9 @@ def solve_positive(gram: Array, rhs: Array) -> Array:
 
 
 def _cholesky(gram: Array) -> Array | None:
-    factor, failed = lapack.dpotrf(gram + np.diag(_JITTER * gram.diagonal() + 1e-150))
+    jittered = gram.copy()
+    jittered.ravel()[:: len(gram) + 1] += _JITTER * gram.diagonal() + 1e-150
+    factor, failed = lapack.dpotrf(jittered)
     return None if failed else factor
 
 
@@ -49,11 +51,11 @@ class Gauge:
         if not (active and r):
             return
         s = min(_count_strong(side.positive, r, ridge) for side in hessian.sides)
-        held = [[j < s or j >= r for j in range(len(side))] for side in (own, design)]
-        pairs = np.outer(held[0], held[1]).ravel()
-        self.solver = _inverse_among(gauge_gram(self._blocks, design), pairs)
+        gram, held = gauge_gram(self._blocks, design), np.ones((len(own), len(design)), bool)
+        held[s:r] = held[:, s:r] = False
+        self.solver = _inverse_among(gram, held.ravel())
         if ridge and s and self.solver.size:
-            values = hessian.point.singular_values[:s]
+            values = np.einsum("an,an->a", design[:s], design[:s])
             self.relief = (
                 ridge / (values + values[:, None]),
                 _basis(own, s, r, ridge),
@@ -95,7 +97,8 @@ def _basis(side: Array, strong: int, rank: int, ridge: float) -> Array:
     """Return the strong factors' rows, and orthogonal ones of length √ridge for the known."""
     if len(side) == rank:
         return side[:strong]
-    return np.concatenate([side[:strong], np.sqrt(ridge) * _orthonormal(side[rank:])])
+    known = np.sqrt(ridge) * _orthonormal(side[rank:])
+    return np.ascontiguousarray(np.concatenate([side[:strong], known]))
 
 
 def _orthonormal(rows: Array) -> Array:

@@ -44,10 +44,9 @@ class Subspace:
 
     def __init__(self, system: System) -> None:
         self._first = system.precondition(system.gradient)
-        self.slope = float(np.maximum(system.gradient @ self._first, 0))
+        self.slope = max(float(system.gradient.dot(self._first)), 0.0)
         self._moves: list[Array] = []
         self._in_parameters = system.in_parameters
-        self._curvatures, self._pulls, self._rotation = np.ones(1), np.zeros(1), np.ones((1, 1))
 
     def grow(self, system: System, radius: float, tol: float) -> None:
         """Add directions until the step within `radius` leaves a share `tol` of the gradient."""

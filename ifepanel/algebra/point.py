@@ -149,10 +149,10 @@ def _balanced(loadings: Array, factors: Array) -> tuple[Array, Array]:
     # Cholesky factors of the columns' products are far quicker than QR, if well conditioned.
     left, right = _root(loadings), _root(factors)
     if left is not None and right is not None:
-        u, values, vt, failed = lapack.dgesvd(left @ right.T)
+        u, values, vt, failed = lapack.dgesvd(left.dot(right.T))
         if not failed and values[-1] > _WELL_CONDITIONED**2 * values[0]:
             root = np.sqrt(values)
-            return loadings @ (right.T @ vt.T / root), factors @ (left.T @ u / root)
+            return loadings.dot(vt.dot(right).T / root), factors.dot(left.T.dot(u) / root)
     (left, left_root), (right, right_root) = np.linalg.qr(loadings), np.linalg.qr(factors)
     u, values, vt = np.linalg.svd(left_root @ right_root.T)
     root = np.sqrt(values)
@@ -160,7 +160,7 @@ def _balanced(loadings: Array, factors: Array) -> tuple[Array, Array]:
 
 
 def _root(columns: Array) -> Array | None:
-    root, failed = lapack.dpotrf(columns.T @ columns)
+    root, failed = lapack.dpotrf(columns.T.dot(columns))
     pivots = root.diagonal().tolist()
     usable = sum(pivots) < np.inf and min(pivots) > _WELL_CONDITIONED * max(pivots)
     return root if usable and not failed else None

@@ -15,7 +15,7 @@ from ifepanel.solvers.newton_system import NewtonSystem
 from ifepanel.solvers.quadratic import Quadratic
 from ifepanel.solvers.trust_region import Proposal
 
-SEARCH_TOL = 1e-4
+SEARCH_TOL = 1e-3
 # Gaps and distances are in log-likelihood.
 _JOINED = 1.0  # distinct optima of real panels lie tens of units apart
 # A start may yet gain this many times what its last few steps did; far more if its estimates lie
@@ -50,10 +50,12 @@ class Leader:
         )
         return float(np.max(np.abs(other - own) / (self._errors[: len(own)] + 1e-300), initial=0))
 
-    def has_rival_in(self, gap: float, theta: Array) -> bool:
+    def is_close(self, gap: float) -> bool:
         point = self.solution.point
-        close = gap < CLOSE_RIVAL * (len(point.loadings) + len(point.factors))
-        return close and self.errors_apart(theta) > 1
+        return gap < CLOSE_RIVAL * (len(point.loadings) + len(point.factors))
+
+    def has_rival_in(self, gap: float, theta: Array) -> bool:
+        return self.is_close(gap) and self.errors_apart(theta) > 1
 
     def is_joined_by(self, model: Quadratic) -> bool:
         if not (self.solution.converged and 0 <= self.gap(model.value) < _JOINED):
@@ -94,9 +96,9 @@ def run_starts(
 
 def _descend(starts: Starts, maxiter: int, leader: Leader | None, name: str) -> Solution:
     watch = None if leader is None else _Watch(leader)
-    found = minimise(
-        starts.problem, starts.build(name), tol=SEARCH_TOL, maxiter=maxiter, watch=watch
-    )
+    problem, start = starts.problem, starts.build(name)
+    verify = not problem.ridge  # the factors may then run off to infinity
+    found = minimise(problem, start, tol=SEARCH_TOL, maxiter=maxiter, verify=verify, watch=watch)
     if leader and found.status == "joined":
         return replace(leader.solution, status="joined", iterations=found.iterations)
     return found.slimmed()

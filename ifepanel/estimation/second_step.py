@@ -20,6 +20,7 @@ from ifepanel.solvers.quadratic import Quadratic
 
 SAME_OPTIMUM = 0.05  # log-likelihood: a third of a standard error in any one direction
 _SAME_ANSWER = 0.25  # standard errors
+_MOST_SHAKES = 5
 _ALIGNED = 0.9  # the least correlation between two sets of factors that lie in one valley
 _VANISHED = 1e-3  # a factor's curvature over the ridge; below it the data no longer hold it up
 _CLEAR_GAP = 1.3  # weakest factor over strongest rival; nearer, they can trade places
@@ -44,14 +45,14 @@ def run_second_step(starts: Starts, options: Options) -> SecondStep:
         leader = Leader(best, model)
     del model
     if leader is not None:
-        tried |= _race(starts, opening, leader, options)
+        tried = _race(starts, opening, leader, options)
     elif options.n_starts != "auto" and options.n_starts > 1 and starts.rank:
         announce("further starts")
         names = [name for name in start_names(options.n_starts) if name != opening]
         starts, names = replace(starts, best=best.point), names[: options.n_starts - 1]
         tried |= run_starts(starts, names, options.maxiter, options.n_jobs, None)
     winner = min(tried, key=lambda name: tried[name].objective)
-    if tried[winner].objective < best.objective - 10 * SEARCH_TOL * unit:
+    if tried[winner].objective < best.objective - SEARCH_TOL * unit:
         polished = refine(problem, tried[winner].point, options)
         iterations = tried[winner].iterations + polished.iterations
         best = tried[winner] = replace(polished.slimmed(), iterations=iterations)
@@ -67,17 +68,30 @@ def _opening(starts: Starts, options: Options) -> str:
 
 
 def _race(starts: Starts, opening: str, leader: Leader, options: Options) -> dict[str, Solution]:
-    """Run heats of further starts, for as long as each moves the estimates."""
+    """Run heats until one leaves the estimates as they were, and two starts end near the best.
+
+    After each, start from the best at a larger ridge, for as long as that finds a better one.
+    """
     announce("further starts")
-    tried: dict[str, Solution] = {}
+    tried, fresh = {opening: leader.solution}, [opening]
+    shakes = (f"larger ridge {k}" for k in range(1, _MOST_SHAKES + 1))
+
+    def run(names: list[str], leader: Leader) -> Leader:
+        around = replace(starts, best=leader.solution.point)
+        tried.update(run_starts(around, names, options.maxiter, options.n_jobs, leader))
+        best = min((tried[name] for name in names), key=lambda end: end.objective)
+        beaten = leader.gap(best.objective) < -SAME_OPTIMUM
+        return Leader(best, Quadratic(starts.problem, best.point)) if beaten else leader
+
     for names in starts.heats(opening):
-        starts, before = replace(starts, best=leader.solution.point), leader.solution
-        found = run_starts(starts, names, options.maxiter, options.n_jobs, leader)
-        tried |= found
-        winner = min(found.values(), key=lambda solution: solution.objective)
-        if leader.gap(winner.objective) < -SAME_OPTIMUM:
-            leader = Leader(winner, Quadratic(starts.problem, winner.point))
-        if leader.solution.converged and leader.errors_apart(before.point.theta) < _SAME_ANSWER:
+        before, leader, fresh = leader.solution, run(names, leader), fresh + names
+        steady = leader.errors_apart(before.point.theta) < _SAME_ANSWER
+        for name in shakes:
+            before, leader = leader.solution, run([name], leader)
+            if leader.solution is before:
+                break
+        near = sum(leader.is_close(leader.gap(tried[name].objective)) for name in fresh)
+        if leader.solution.converged and steady and near > 1:
             break
     return tried
 

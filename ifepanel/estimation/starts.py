@@ -14,6 +14,7 @@ from ifepanel.solvers.quadratic import Quadratic
 _USUAL = ("first step", "factors first", "additive effects", "one factor more", "rank path")
 _HEAT, _HEATS = 2, 3  # fresh starts in each later heat, and the number of those
 _SMOOTHING = 10.0  # times the ridge: enough to merge optima that differ in a few large effects
+_SHAKING = 3.0  # times the ridge, and k times that at the k-th try
 _RANDOM_POOL = 4
 _FAR = 1e6
 _STEPS, _STEPS_A_FACTOR = 15, 5  # a start need only lie in the right valley
@@ -44,8 +45,7 @@ class Starts:
             alike.add("additive effects")
         first = [name for name in _USUAL if name not in alike]
         rest = [name for name in start_names(_HEAT * _HEATS) if name not in (opening, *first)]
-        later = (rest[k * _HEAT : (k + 1) * _HEAT] for k in range(_HEATS))
-        return [first, *([f"larger ridge {k}", *names] for k, names in enumerate(later, 1))]
+        return [first, *(rest[k * _HEAT : (k + 1) * _HEAT] for k in range(_HEATS))]
 
     def build(self, name: str) -> Point:
         if name == "first step":
@@ -65,9 +65,9 @@ class Starts:
         if name == "one factor more":
             wider = min(self.rank + 1, min(self.problem.layout.shape))
             start = self._widened(self.best or self.build("first step"), wider)
-            return self._smoothed(start).keeping(slice(self.rank))
+            return self._at_ridge(start, _SMOOTHING).keeping(slice(self.rank))
         if name.startswith("larger ridge") and self.best is not None:
-            return self._smoothed(self.best)
+            return self._at_ridge(self.best, _SHAKING * int(name.split()[-1]))
         return self._random(np.random.default_rng([self.seed, int(name.split()[1])]))
 
     def _within_reach(self, point: Point, theta: Array) -> Point:
@@ -87,8 +87,8 @@ class Starts:
         tol = rough_tolerance(self.problem)
         return minimise(problem or self.problem, point, tol=tol, maxiter=steps, free=free).point
 
-    def _smoothed(self, point: Point) -> Point:
-        return self._rough(point, problem=self.problem.with_ridge(_SMOOTHING * self.problem.ridge))
+    def _at_ridge(self, point: Point, times: float) -> Point:
+        return self._rough(point, problem=self.problem.with_ridge(times * self.problem.ridge))
 
     def _widened(self, point: Point, rank: int) -> Point:
         """Add the scores' leading directions, all at once."""

@@ -33,7 +33,9 @@ def without_factor_noise(inverses: list[Array], squared_scores: Matrix, rank: in
         for side, weights in enumerate((squared_scores, squared_scores.T)):
             other, root = current[1 - side][:, :rank, :rank], roots[side]
             noise = times(weights, other.reshape(len(other), -1)).reshape(-1, rank, rank)
-            share, directions = np.linalg.eigh(_transposed(root[:, :rank]) @ noise @ root[:, :rank])
+            with np.errstate(all="ignore"):  # where indices have run off, blocks are all but zero
+                relative = _transposed(root[:, :rank]) @ noise @ root[:, :rank]
+            share, directions = np.linalg.eigh(np.where(np.isfinite(relative), relative, 0))
             share, directions = np.clip(share, 0, _MOST_NOISE), root @ directions
             current[side] = directions / (1 - share)[:, None] @ _transposed(directions)
             shares[side] = np.median(share[:, -1])

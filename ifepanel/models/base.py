@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -262,6 +263,7 @@ class IFEPanelModel(ModelView):
         return results_of(model_showing(self, fit), fit)
 
 
-def _keywords(function: Any) -> list[str]:
+@cache
+def _keywords(function: Any) -> tuple[str, ...]:
     parameters = inspect.signature(function).parameters.values()
-    return [p.name for p in parameters if p.kind is p.KEYWORD_ONLY or p.name == "start_params"]
+    return tuple(p.name for p in parameters if p.kind is p.KEYWORD_ONLY or p.name == "start_params")

@@ -18,7 +18,7 @@ from ifepanel.solvers.quadratic import Quadratic
 
 # A gain for each entity and period. Above it the exact Hessian is mostly indefinite, and the
 # Gauss-Newton one, which leaves out the scores, takes better steps.
-_FAR = 0.02
+_FAR = 0.2
 # The periods also follow the few directions of θ of which they could take up this share.
 _ABSORBED, _FOLLOWED = 0.75, 5
 _LEAST, _LEAST_IF_INDEFINITE = 1e-12, 0.02  # curvature in θ, as a share of its own
@@ -65,24 +65,25 @@ class NewtonSystem:
 
     def _whiten(self, model: Quadratic) -> None:
         """Find directions of θ, and the periods' moves along with them, of unit curvature."""
-        common, (by_entity, by_period) = model.common, model.cross
-        entities = self._solve_entities(by_entity)
+        common, (by_entity, by_period) = model.common, map(_flat, model.cross)
+        entities = _flat(self._solve_entities(model.cross[0]))
         unit = 1 / (np.sqrt(np.abs(common.diagonal())) + 1e-150)
-        left = common - _flat(entities) @ _flat(by_entity).T
+        left = common - entities.dot(by_entity.T)
         basis = _inverse_root(left * unit * unit[:, None]) * unit
-        taken = _flat(self._solve_periods(by_period)) @ _flat(by_period).T
-        shares, directions = _eigh(-basis @ taken @ basis.T)
-        basis, j = directions.T @ basis, np.count_nonzero(shares[:_FOLLOWED] < -_ABSORBED)
-        self._follow = _flat(by_period)[:0]
+        taken = _flat(self._solve_periods(model.cross[1])).dot(by_period.T)
+        shares, directions = _eigh(-basis.dot(taken).dot(basis.T))
+        j = sum(share < -_ABSORBED for share in shares[:_FOLLOWED].tolist())
+        basis, self._follow = directions.T.dot(basis), by_period[:0]
         if j and model.problem.loss.convex:
-            along = (basis[:j] @ _flat(entities)).reshape(j, *entities.shape[1:])
-            rest = (basis[:j] @ _flat(by_period)).reshape(j, *by_period.shape[1:])
+            absorbed = basis[:j]
+            along = absorbed.dot(entities).reshape(j, *self._shapes[0][1:])
+            rest = absorbed.dot(by_period).reshape(j, *self._shapes[1][1:])
             rest -= self._periods.coupling.pull(along, with_score=False)
             follow = _flat(self._solve_periods(rest))
-            root = _inverse_root(basis[:j] @ left @ basis[:j].T - follow @ _flat(rest).T)
-            basis[:j], self._follow = root @ basis[:j], root @ follow
-        self._basis, self._common = basis, basis @ common @ basis.T
-        self._by_entity, self._by_period = basis @ _flat(by_entity), basis @ _flat(by_period)
+            root = _inverse_root(absorbed.dot(left).dot(absorbed.T) - follow.dot(_flat(rest).T))
+            basis[:j], self._follow = root.dot(absorbed), root.dot(follow)
+        self._basis, self._common = basis, basis.dot(common).dot(basis.T)
+        self._by_entity, self._by_period = basis.dot(by_entity), basis.dot(by_period)
 
     def least_errors(self) -> Array:
         """Return the common parameters' standard errors, less what the effects' coupling adds."""

@@ -1,5 +1,6 @@
 """Newton steps of a length over which the quadratic model can be trusted."""
 
+from math import isfinite
 from typing import NamedTuple
 
 import numpy as np
@@ -45,12 +46,12 @@ class TrustRegion:
             unit, size = max(model.dispersion, self._least_unit), max(len(model.gradient), 1)
             system = NewtonSystem(model, unit)
             self._subspace = subspace = Subspace(system)
-            slope, least = subspace.slope, np.sqrt(unit * size) / (1 + model.point.rank)
+            slope, least = subspace.slope, (unit * size) ** 0.5 / (1 + model.point.rank)
             self._radius = self._radius or max(1.5 * np.sqrt(slope), least)
             accuracy = min(max(0.3 * (slope / unit / size) ** 0.25, 0.005), 0.2)
             subspace.grow(system, self._radius, accuracy)
             step = subspace.step(self._radius, len(model.gradient))
-            finite = np.isfinite(unit + slope + step.decrease + step.vector.sum())
+            finite = isfinite(unit + slope + step.decrease + step.vector.sum())
         return Proposal(step, model.point, model.value, slope, unit) if finite else None
 
     def shortened(self, proposal: Proposal, share: float) -> Proposal:
@@ -66,7 +67,7 @@ class TrustRegion:
         if achieved < 0.25 * step.decrease:
             self._radius = 0.6 * step.length
         elif achieved > 0.7 * step.decrease:
-            growth = 2.5 if abs(achieved - step.decrease) < 0.05 * step.decrease else 1.7
+            growth = 2.0 if abs(achieved - step.decrease) < 0.05 * step.decrease else 1.4
             self._radius = max(self._radius, growth * step.length)
 
 
@@ -74,11 +75,11 @@ def limited(point: Point, step: Array, loss: Loss) -> Array:
     """Shorten the move of any entity or period with so little curvature that it would leap."""
     p, limit = len(point.theta), loss.step_limit
     step[:p] = loss.shortened(point.theta, step[:p])
-    if np.isfinite(limit):
+    if isfinite(limit):
         designs = point.period_design, point.entity_design
         for moves, design in zip(point.split_effects(step[point.n_common :]), designs, strict=True):
-            pulled = moves @ (design.T @ design / len(design))
-            if not np.vdot(pulled, moves) <= limit**2:
+            pulled, most = moves.dot(design.T.dot(design)), limit**2 * len(design)
+            if not np.vdot(pulled, moves) <= most:
                 squared = np.einsum("na,na->n", pulled, moves)
-                moves *= (limit / np.sqrt(np.maximum(squared, limit**2)))[:, None]
+                moves *= np.sqrt(most / np.maximum(squared, most))[:, None]
     return step
