@@ -149,8 +149,7 @@ def test_a_file_takes_no_loss_but_its_own(binary):
         with pytest.raises(ValueError, match=r"^The loss is not the one.*Its total"):
             ifepanel.load(file, loss=binary_likelihood(probit_loss))
     fit.save(file := io.BytesIO(), remove_data=True)
-    with pytest.raises(ValueError, match=r"^The loss is not .*likelihood=True, outcome='binary'"):
-        ifepanel.load(file, loss=logit_loss)
+    assert_allclose(ifepanel.load(file, loss=logit_loss).predict(binary), fit.predict(binary))
     with pytest.raises(ValueError, match="an IndexLoss"):
         ifepanel.load(file, loss=lambda y, x, theta, pi: logit_loss(y, x @ theta + pi))
 
@@ -158,7 +157,8 @@ def test_a_file_takes_no_loss_but_its_own(binary):
 def test_a_pickle_keeps_the_attributes_of_a_loss(binary):
     fit = build("IFEModel", binary, loss=binary_likelihood(logit_loss)).fit(n_factors=0)
     expected = build("IFELogit", binary).fit(n_factors=0).get_margeff().summary_frame()
-    found = pickle.loads(pickle.dumps(fit)).get_margeff().summary_frame()
+    assert b"ifepanel.losses" not in (stored := pickle.dumps(fit))
+    found = pickle.loads(stored).get_margeff().summary_frame()
     assert_allclose(found.iloc[:, :2], expected.iloc[:, :2], 1e-4)
     plain = build("IFEModel", binary, loss=logit_loss).fit(n_factors=0)
     stored = pickle.dumps(plain)

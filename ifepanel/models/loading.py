@@ -36,7 +36,7 @@ def load(fname: Any, *, loss: Any = None) -> Any:
     ------
     ValueError
         If the file is damaged, or comes from a later release, or if `loss` is not that of the fit.
-        Without the data, only its kind and its attributes can be checked.
+        Without the data, only its kind can be checked.
     """
     fit = read_fit(fname, None if loss is None else as_user_loss(loss))
     # The package's own classes come first, before any of a user's under the same name.
@@ -54,7 +54,8 @@ def _pickled(results: IFEResultsWrapper) -> tuple[Any, ...]:
     return partial(load, loss=loss), (buffer,)
 
 
-load.__module__ = "ifepanel"  # pickles name this function, so they must name its public home
+# Pickles name these, so they must name their public home.
+load.__module__ = IndexLoss.__module__ = GeneralLoss.__module__ = "ifepanel"
 copyreg.pickle(IFEResultsWrapper, _pickled)
 for _unwrapped in (IFEResults, *IFEResults.__subclasses__()):
     copyreg.pickle(_unwrapped, lambda own: (attrgetter("_results"), (IFEResultsWrapper(own),)))

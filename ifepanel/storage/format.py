@@ -1,5 +1,6 @@
 """Saved results. docs/saving.md describes the format."""
 
+from copy import copy
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -65,7 +66,7 @@ def read_fit(source: Any, user_loss: Any) -> Fit:
             panel = restore(Panel, {**panel, "specification": spec})
         custom = tree["model"] == Custom.name
         if custom and user_loss is not None:
-            _check_loss_kind(user_loss, tree["settings"])
+            user_loss = _as_fitted(user_loss, tree["settings"])
         family = FAMILIES[tree["model"]](*[user_loss] * custom, **tree["settings"])
         record, scaling = restore(Record, tree["record"]), restore(Scaling, tree["scaling"])
         record = record._replace(options=asdict(Options(**record.options)))
@@ -79,12 +80,15 @@ def read_fit(source: Any, user_loss: Any) -> Fit:
     return fit
 
 
-def _check_loss_kind(loss: Any, settings: dict[str, Any]) -> None:
+def _as_fitted(loss: Any, settings: dict[str, Any]) -> Any:
+    """Give the loss the attributes that it had in the fit, which a plain function lacks."""
     given = Custom.settings_of(loss)
-    if saved := {name: settings[name] for name in given if given[name] != settings[name]}:
+    if given["general"] != settings["general"]:
         kind = "a GeneralLoss" if settings["general"] else "an IndexLoss"
-        parts = (kind if name == "general" else f"{name}={saved[name]!r}" for name in saved)
-        raise RefusalError(f"{_OTHER_LOSS} Pass that one: {', '.join(parts)}.")
+        raise RefusalError(f"{_OTHER_LOSS} That was {kind}.")
+    loss = copy(loss)
+    vars(loss).update({name: settings[name] for name in given if given[name] != settings[name]})
+    return loss
 
 
 def _check_loss_values(fit: Fit) -> None:
