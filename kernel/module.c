@@ -250,12 +250,14 @@ FUNCTION(newton_multiply, 19) {
     s.relief.scale = array(call, args[13], STRIDED, 1, ANY, ANY);
     s.relief.own = array(call, args[14], PACKED, 1, ANY, n);
     s.relief.design = array(call, args[15], PACKED, 1, ANY, t);
-    idx strong = s.relief.scale.size[1], widths[2] = {s.relief.own.size[1], s.relief.design.size[1]};
+    idx strong = s.relief.scale.size[1];
+    idx widths[2] = {s.relief.own.size[1], s.relief.design.size[1]};
     require(call, s.common.size[1] == k && s.follow.size[1] <= k);
     require(call, 0 <= s.rank && MAX(s.rank, strong) <= MIN(a, b));
     require(call, strong == s.relief.scale.size[2] && strong <= MIN(widths[0], widths[1]));
     size = k + a * n + b * t;
-    double *vector = cells(call, args[16], 0, size), *product = cells(call, args[17], WRITTEN, size);
+    double *vector = cells(call, args[16], 0, size);
+    double *product = cells(call, args[17], WRITTEN, size);
     double *move = cells(call, args[18], WRITTEN, size);
     idx room = padded(a * n) + room_for_columns(s.layout, a, b) + strong * (widths[0] + widths[1]);
     double *work = scratch(call, room);
@@ -350,10 +352,9 @@ FUNCTION(lanes, 1) {
 
 #define ENTRY(name) {#name, (PyCFunction)(void (*)(void))name##_entry, METH_FASTCALL, NULL}
 static PyMethodDef functions[] = {
-    ENTRY(expand), ENTRY(sums),   ENTRY(pull),          ENTRY(add_slopes), ENTRY(gram),
-    ENTRY(apply),  ENTRY(invert), ENTRY(logit),         ENTRY(heat),       ENTRY(there_and_back),
-    ENTRY(newton_multiply), ENTRY(newton_precondition),
-    ENTRY(rotate), ENTRY(lanes),  {NULL, NULL, 0, NULL}};
+    ENTRY(expand), ENTRY(sums), ENTRY(pull), ENTRY(add_slopes), ENTRY(gram), ENTRY(apply),
+    ENTRY(invert), ENTRY(newton_multiply), ENTRY(newton_precondition), ENTRY(logit), ENTRY(heat),
+    ENTRY(there_and_back), ENTRY(rotate), ENTRY(lanes), {NULL, NULL, 0, NULL}};
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_kernel", NULL, -1, functions};
 
 PyMODINIT_FUNC PyInit__kernel(void) {

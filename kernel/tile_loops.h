@@ -5,7 +5,7 @@
 #define Rows NAMED(Rows)
 #define Tile NAMED(Tile)
 
-/* GROUP entities from `first` on. The last of the `real` ones stands in for the rest, unweighted. */
+/* GROUP entities from `first` on. The last `real` one stands in for the rest, unweighted. */
 typedef struct {
     idx first, real, pitch; /* `pitch` is the distance between columns */
     int whole;              /* no cell is missing */
