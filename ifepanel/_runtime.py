@@ -2,8 +2,9 @@
 
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import Any, TypeVar
@@ -146,8 +147,8 @@ def threads(n_jobs: int | None) -> Iterator[None]:
         from joblib import cpu_count
 
     count = min(n_jobs, cpu_count()) if n_jobs > 0 else max(cpu_count() + 1 + n_jobs, 1)
-    with ThreadPoolExecutor(count) as pool:
-        token = _active_pool.set(pool)
+    with ThreadPoolExecutor(max(count - 1, 1)) as pool:
+        token = _active_pool.set((pool, count - 1))
         try:
             yield
         finally:
@@ -160,17 +161,38 @@ def has_threads() -> bool:
 
 def share(task: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
     """Return `task(item)` for each item, from several threads if `threads` allows."""
-    if len(items) < 2 or (pool := _active_pool.get()) is None:
+    if len(items) < 2 or (active := _active_pool.get()) is None:
         return [task(item) for item in items]
+    pool, n_helpers = active
     errors: Any = np.geterr()
-    context = copy_context()
+    waiting, found = deque(enumerate(items)), {}
 
-    def run(item: Item) -> Outcome:
+    def work() -> None:
         _active_pool.set(None)  # a thread that waited for others could wait for ever
-        with np.errstate(**errors), _threaded_blas().limit(limits=1):
-            return task(item)
+        try:
+            for k, item in _taken_from(waiting):
+                found[k] = task(item)
+        finally:
+            waiting.clear()  # after an error, the other threads stop too
 
-    return list(pool.map(lambda item: context.copy().run(run, item), items))
+    def assist() -> None:
+        with np.errstate(**errors), _threaded_blas().limit(limits=1):
+            work()
+
+    # Waking a thread takes as long as a small task, so each is woken once, and the caller works.
+    helpers = [pool.submit(copy_context().run, assist) for _ in range(n_helpers)]
+    try:
+        copy_context().run(work)
+    finally:
+        for helper in helpers:
+            helper.result()
+    return [found[k] for k in range(len(items))]
+
+
+def _taken_from(queue: deque[Item]) -> Iterator[Item]:
+    with suppress(IndexError):
+        while True:
+            yield queue.popleft()
 
 
 def run_all(

@@ -164,6 +164,10 @@ class Layout(ABC):
         self.total(lambda block: np.copyto(result[block.cells], task(block)))
         return result
 
+    def singles(self, values: Array, unit: float = 1.0) -> Array:
+        """Return cell values over `unit`, in single precision."""
+        return self.cellwise(lambda block: values[block.cells] * (1 / unit), np.float32)
+
 
 class FullLayout(Layout):
     """Every cell is observed."""
@@ -260,14 +264,16 @@ def _times_in_strips(matrix: Array, columns: Array) -> Array:
     """BLAS first copies a large matrix, which costs more than a narrow product with it."""
     stored = matrix if matrix.flags.c_contiguous else matrix.T
     height, columns = max(16, BLOCK_CELLS // stored.shape[1]), np.asfortranarray(columns)
+    if columns.shape[1] == 1:  # for a single column, it makes no copy
+        height = len(stored)
 
     def product(rows: slice) -> Array:
         strips = [
             slice(*ends) for ends in pairwise([*range(rows.start, rows.stop, height), rows.stop])
         ]
         if stored is matrix:
-            return np.concatenate([stored[strip] @ columns for strip in strips])
-        return reduce(add, (columns[strip].T @ stored[strip] for strip in strips))
+            return np.concatenate([stored[strip].dot(columns) for strip in strips])
+        return reduce(add, (columns[strip].T.dot(stored[strip]) for strip in strips))
 
     found = share(product, row_shares(stored))
     return np.concatenate(found) if stored is matrix else np.sum(found, axis=0).T

@@ -140,7 +140,7 @@ def _has_no_rival(model: Quadratic) -> bool:
     if weakest < _CLEAR_GAP * rival:
         return False
     for x in model.problem.cells.x:
-        matrix = layout.matrix(x.astype(np.float32))
+        matrix = layout.matrix(layout.singles(x))
         leading = leading_singular(matrix, 1, tol=0.3).values[0] ** 2
         if leading * np.prod(layout.shape) / layout.size > (1 - _OWN_VARIATION) * (x @ x):
             return False

@@ -66,7 +66,7 @@ def _spare_directions(model: Quadratic, tol: float) -> Triplets:
     """Return the score's leading directions outside the span of the present factors."""
     point, layout = model.point, model.problem.layout
     unit = float(np.linalg.norm(model.score)) + 1e-300  # single precision has a narrow range
-    scores = layout.matrix(layout.cellwise(lambda b: model.score[b.cells] / unit, np.float32))
+    scores = layout.matrix(layout.singles(model.score, unit))
     basis = (point.factors / np.sqrt(point.singular_values)).astype(np.float32)
     plus = (-times(scores, basis), basis) if point.rank else None
     found = leading_singular(scores, max(_NEW_FACTORS, point.rank // 2), tol=5 * tol, plus=plus)

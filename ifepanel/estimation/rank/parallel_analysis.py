@@ -62,7 +62,7 @@ def _test_for_a_factor(model: Quadratic, rng: np.random.Generator) -> _Test:
     left, right = left[:, :1], right[:, :1]
     # A smooth factor survives shifting and would raise its own threshold, so the copies are
     # made with the leading component cut down to the size of the next.
-    layout.total(partial(_subtract, scores, left * (values[0] - values[-1]), right))
+    layout.total(partial(_prepare_for_shifts, scores, left * (values[0] - values[-1]), right))
     crowding = _crowding(model.point, layout)
     mean, threshold = crowding * np.array(_chance_level(layout, scores, values[0] / crowding, rng))
     if not (values[0] > threshold and model.dispersion > 0):
@@ -74,8 +74,15 @@ def _test_for_a_factor(model: Quadratic, rng: np.random.Generator) -> _Test:
     return _Test(values[0], mean, threshold, add_factors(model, *pair))
 
 
-def _subtract(scores: Array, left: Array, right: Array, block: Block) -> None:
-    scores[block.cells] -= block.layout.expand(left[block.entities], right)
+def _prepare_for_shifts(scores: Array, left: Array, right: Array, block: Block) -> None:
+    """Subtract left·right' from the scores in place, and then each entity's mean.
+
+    A shift keeps an entity's mean, so an omitted entity effect would pass for noise.
+    """
+    layout = block.layout
+    rest = scores[block.cells] - layout.expand(left[block.entities], right)
+    means = np.add.reduceat(rest, layout.starts[:-1]) / layout.counts
+    np.subtract(rest, layout.per_cell(means), out=scores[block.cells], casting="same_kind")
 
 
 def _test_at_other_slopes(model: Quadratic, rng: np.random.Generator) -> _Test | None:
@@ -116,12 +123,9 @@ def _chance_level(
     layout: Layout, scores: Array, observed: float, rng: np.random.Generator
 ) -> tuple[float, float]:
     """Return the mean of, and the threshold from, copies whose rows are shifted at random."""
-    # A shift keeps an entity's mean, so an omitted entity effect would pass for noise.
-    means = np.add.reduceat(scores, layout.starts[:-1], dtype=float) / layout.counts
-    centred = scores - layout.per_cell(means.astype(scores.dtype))
 
     def largest(offsets: Array) -> float:
-        return leading_singular(layout.matrix(layout.rotated(centred, offsets)), 1).values[0]
+        return leading_singular(layout.matrix(layout.rotated(scores, offsets)), 1).values[0]
 
     draws: list[float] = []
     for copies in (_FEW, _USUAL, _MANY):
