@@ -136,6 +136,17 @@ def test_leading_singular_triplets(shape, k, kind):
     np.testing.assert_allclose(dense.T @ left * found, right * found**2, atol=1e-2)
 
 
+@pytest.mark.parametrize("shape", [(300, 130), (120, 400), (9, 30), (30, 9)])
+@pytest.mark.parametrize("stored", [np.ascontiguousarray, np.asfortranarray, sparse.csr_array])
+def test_leading_singular_values_of_a_matrix_plus_a_product(shape, stored):
+    rng = np.random.default_rng(0)
+    matrix, left, right = (rng.normal(size=s) for s in (shape, (shape[0], 2), (shape[1], 2)))
+    found = leading_singular(stored(matrix), 3, tol=1e-6, plus=(left, right))
+    u, values, vt = np.linalg.svd(matrix + left @ right.T)
+    product = found.left * found.values @ found.right.T
+    np.testing.assert_allclose(product, u[:, :3] * values[:3] @ vt[:3], atol=1e-3)
+
+
 @pytest.mark.parametrize("weakest", [1.0, 1e-3, 1e-12, 0.0])
 def test_balancing_keeps_the_product(weakest):
     rng = np.random.default_rng(0)

@@ -1,5 +1,7 @@
 """The compiled kernel against its NumPy twins, at each width of vector that this processor has."""
 
+from copy import copy
+from dataclasses import replace
 from unittest import mock
 
 import numpy as np
@@ -14,9 +16,11 @@ from ifepanel.algebra.effects_hessian import EffectsHessian
 from ifepanel.algebra.least_squares import EffectSums
 from ifepanel.algebra.point import Point
 from ifepanel.algebra.singular import leading_singular
-from ifepanel.losses.base import Cells, weighted_gram
+from ifepanel.losses.base import Cells, add_slopes, chain_rule, weighted_gram
 from ifepanel.losses.logistic_normal import lower_tail
 from ifepanel.losses.logit import LogitLoss
+from ifepanel.solvers.newton_system import NewtonSystem
+from ifepanel.solvers.quadratic import Quadratic
 
 kernel = _compiled.kernel
 pytestmark = pytest.mark.skipif(kernel is None, reason="the kernel is not built")
@@ -41,7 +45,7 @@ def assert_twins(work, rtol=1e-11, atol=1e-11):
 @settings(max_examples=80, deadline=None, derandomize=True)
 @given(
     shape=st.tuples(st.integers(1, 23), st.integers(1, 37)),
-    widths=st.tuples(st.integers(0, 7), st.integers(0, 2), st.integers(0, 2)),
+    widths=st.tuples(st.integers(0, 11), st.integers(0, 2), st.integers(0, 2)),
     pattern=st.sampled_from(["full", "late entry", "holes", "sparse"]),
     block=st.sampled_from([10, 10**6]),
 )
@@ -77,10 +81,36 @@ def test_products_on_any_layout(shape, widths, pattern, block):
         assert_twins(ridged, rtol=1e-6)
 
 
-@pytest.mark.parametrize(("p", "n"), [(0, 5), (1, 1), (5, 513), (9, 1500)])
-def test_weighted_products_of_regressors(p, n):
-    x, weights = np.split(np.random.default_rng(0).normal(size=(p + 1, n)), [p])
-    assert_twins(lambda: [weighted_gram(x, weights[0])])
+@pytest.mark.parametrize(("p", "n"), [(0, 5), (1, 1), (3, 40), (4, 513), (9, 2500)])
+def test_products_of_regressors(p, n):
+    rng = np.random.default_rng(0)
+    x, (score, weights), slopes = (rng.normal(size=size) for size in ((p, n), (2, n), p))
+    assert_twins(lambda: [chain_rule(x, score, weights), add_slopes(score.copy(), slopes, x)])
+
+
+@pytest.mark.parametrize("name", ["IFELogit", "IFELinear", "IFEMixedLogit"])
+@pytest.mark.parametrize("effects", [{}, {"entity_effects": True, "time_effects": True}])
+@pytest.mark.parametrize(("missing", "dense_share"), [(0, 0.3), (0.2, 0.3), (0.2, 1)])
+def test_the_newton_systems_product_and_preconditioner(name, effects, missing, dense_share):
+    rng, data = np.random.default_rng(0), data_for(name, 37, 29, missing=missing, n_factors=2)
+    data["x2"] += 3 * np.sin(data.index.codes[1])  # so that the periods follow its slope
+    with mock.patch.object(layouts, "DENSE_SHARE", dense_share):
+        fit = build(name, data, **effects).fit(n_factors=2, n_starts=1, ridge=0.3)._fit
+    best = fit.record.optimum
+    weak = best.extended(*(0.01 * rng.normal(size=(len(s), 1)) for s in best.sides)).balanced()
+    far = replace(best, factors=rng.normal(size=best.factors.shape)).balanced()
+    for point, free in ((best, "all"), (weak, "all"), (best, "effects"), (far, "all")):
+        model = Quadratic(fit.problem, point, free)
+        compiled = NewtonSystem(model, model.dispersion)
+        plain = copy(compiled)
+        plain._for_kernel, vector = None, rng.normal(size=len(compiled.gradient))
+
+        def work(systems=(compiled, plain), vector=vector):
+            system, residual = systems[_compiled.kernel is None], vector.copy()
+            return *system.multiply(vector), system.precondition(residual), residual
+
+        assert compiled._for_kernel
+        assert_twins(work, rtol=1e-7, atol=1e-7)
 
 
 @pytest.mark.parametrize("shape", [(31, 31), (130, 47), (201, 64)])

@@ -157,7 +157,8 @@ def test_a_file_takes_no_loss_but_its_own(binary):
 def test_a_pickle_keeps_the_attributes_of_a_loss(binary):
     fit = build("IFEModel", binary, loss=binary_likelihood(logit_loss)).fit(n_factors=0)
     expected = build("IFELogit", binary).fit(n_factors=0).get_margeff().summary_frame()
-    assert b"ifepanel.losses" not in (stored := pickle.dumps(fit))
+    stored = pickle.dumps(fit)
+    assert b"ifepanel.losses" not in stored
     found = pickle.loads(stored).get_margeff().summary_frame()
     assert_allclose(found.iloc[:, :2], expected.iloc[:, :2], 1e-4)
     plain = build("IFEModel", binary, loss=logit_loss).fit(n_factors=0)
