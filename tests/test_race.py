@@ -23,6 +23,22 @@ def test_the_race_keeps_the_best_optimum_of_a_real_panel(rank):
     assert (np.abs(raced.params - full.params) < 0.25 * full.bse).all()
 
 
+@pytest.mark.parametrize("rank", [1, 2, 3])
+def test_a_race_ends_only_when_two_fresh_starts_agree_or_none_is_left(rank):
+    frame = dataset("dslabs", "gapminder").set_index(["country", "year"]).sort_index()
+    growth = np.log(frame["gdp"]).groupby(level=0).diff()
+    frame = frame.assign(fell=(growth < 0).astype(float))[growth.notna()]
+    model = ifepanel.IFELogit.from_formula("fell ~ fertility", frame)
+    raced, full = (model.fit(n_factors=rank, n_starts=n) for n in ("auto", 10))
+    starts, sides = starts_of(raced), len(raced.loadings) + len(raced.factors)
+    gaps = starts["objective"] - raced.mle_retvals["fopt"]
+    fresh = ~starts.index.str.contains("larger ridge|one factor more")
+    assert (gaps[fresh] < 0.02 * sides).sum() >= 2 or fresh.sum() >= 10
+    assert "larger ridge 1" in starts.index
+    as_good = raced.mle_retvals["fopt"] < full.mle_retvals["fopt"] + 0.05
+    assert as_good or (np.abs(raced.params - full.params) < 0.25 * full.bse).all()
+
+
 def test_a_better_valley_is_found_and_sets_off_another_heat():
     rng, (n, t) = np.random.default_rng(4), (40, 40)
     data = data_for("IFELinear", n, t, n_factors=0)

@@ -11,7 +11,7 @@ from ifepanel.algebra.singular import leading_singular
 from ifepanel.estimation.options import Options
 from ifepanel.estimation.race import SEARCH_TOL, Leader, run_starts
 from ifepanel.estimation.rank.whitening import has_dominant_cells
-from ifepanel.estimation.starts import Starts, start_names
+from ifepanel.estimation.starts import Starts, is_fresh, start_names
 from ifepanel.solvers.alternating import alternate, default_radius
 from ifepanel.solvers.new_factors import scaled_scores
 from ifepanel.solvers.newton import Solution, minimise
@@ -68,12 +68,13 @@ def _opening(starts: Starts, options: Options) -> str:
 
 
 def _race(starts: Starts, opening: str, leader: Leader, options: Options) -> dict[str, Solution]:
-    """Run heats until one leaves the estimates as they were, and two starts end near the best.
+    """Run heats until one leaves the estimates alone, and two fresh starts end near the best.
 
-    After each, start from the best at a larger ridge, for as long as that finds a better one.
+    The first heat suffices only if all of its starts end near the best: where some end far behind,
+    others could end far ahead. Each new best is tried at a larger ridge, while that improves it.
     """
     announce("further starts")
-    tried, fresh = {opening: leader.solution}, [opening]
+    tried = {opening: leader.solution}
     shakes = (f"larger ridge {k}" for k in range(1, _MOST_SHAKES + 1))
 
     def run(names: list[str], leader: Leader) -> Leader:
@@ -83,15 +84,18 @@ def _race(starts: Starts, opening: str, leader: Leader, options: Options) -> dic
         beaten = leader.gap(best.objective) < -SAME_OPTIMUM
         return Leader(best, Quadratic(starts.problem, best.point)) if beaten else leader
 
-    for names in starts.heats(opening):
-        before, leader, fresh = leader.solution, run(names, leader), fresh + names
+    def is_near(end: Solution) -> bool:
+        return leader.is_close(leader.gap(end.objective))
+
+    shaken = None
+    for heat, names in enumerate(starts.heats(opening)):
+        before, leader = leader.solution, run(names, leader)
         steady = leader.errors_apart(before.point.theta) < _SAME_ANSWER
-        for name in shakes:
-            before, leader = leader.solution, run([name], leader)
-            if leader.solution is before:
-                break
-        near = sum(leader.is_close(leader.gap(tried[name].objective)) for name in fresh)
-        if leader.solution.converged and steady and near > 1:
+        scattered = heat == 0 and not all(map(is_near, tried.values()))
+        while leader is not shaken and (shake := next(shakes, None)):
+            shaken, leader = leader, run([shake], leader)
+        confirmed = sum(is_near(end) for name, end in tried.items() if is_fresh(name)) > 1
+        if leader.solution.converged and steady and confirmed and not scattered:
             break
     return tried
 

@@ -12,7 +12,7 @@ from ifepanel.solvers.problem import Problem
 from ifepanel.solvers.quadratic import Quadratic
 
 _USUAL = ("first step", "factors first", "additive effects", "one factor more", "rank path")
-_HEAT, _HEATS = 2, 3  # fresh starts in each later heat, and the number of those
+_RANDOM_HEAT = ("random 1", "random 2", "random 3")
 _SMOOTHING = 10.0  # times the ridge: enough to merge optima that differ in a few large effects
 _SHAKING = 3.0  # times the ridge, and k times that at the k-th try
 _RANDOM_POOL = 4
@@ -23,6 +23,11 @@ _STEPS, _STEPS_A_FACTOR = 15, 5  # a start need only lie in the right valley
 def start_names(n_random: int) -> list[str]:
     """Return all starts, those that most often find a better optimum first."""
     return [*_USUAL, "factors first, one by one", *(f"random {k + 1}" for k in range(n_random))]
+
+
+def is_fresh(name: str) -> bool:
+    """Tell whether a start owes nothing to the best optimum so far, and so can confirm it."""
+    return not name.startswith(("one factor more", "larger ridge"))
 
 
 @dataclass(frozen=True)
@@ -44,8 +49,8 @@ class Starts:
         if self.problem.entity_effects and self.problem.time_effects:
             alike.add("additive effects")
         first = [name for name in _USUAL if name not in alike]
-        rest = [name for name in start_names(_HEAT * _HEATS) if name not in (opening, *first)]
-        return [first, *(rest[k * _HEAT : (k + 1) * _HEAT] for k in range(_HEATS))]
+        rest = [name for name in start_names(7) if name not in (opening, *first, *_RANDOM_HEAT)]
+        return [first, list(_RANDOM_HEAT), rest[:2], rest[2:4]]
 
     def build(self, name: str) -> Point:
         if name == "first step":
