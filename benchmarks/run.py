@@ -27,6 +27,7 @@ from measure import (
     ratio,
     seconds,
 )
+from optima import optima
 from peers import peers
 from threadpoolctl import threadpool_limits
 
@@ -160,13 +161,15 @@ def print_table(header: str, rows: Iterable[Row]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", help="real, peers, core, scale, algorithms, stages")
+    sections = "real, optima, peers, core, scale, algorithms, stages"
+    parser.add_argument("sections", nargs="*", help=sections)
     parser.add_argument("--quick", action="store_true", help="the same as: core stages")
     parser.add_argument("--against", metavar="TREE", help="another checkout, for the real panels")
     given, targets = parser.parse_args(), "work | measured | target | met"
     columns = "panel | rows | rank | `fit()` | `robust()` | without the kernel"
     tables = {
         "real": (columns + " | other tree" * bool(given.against), partial(real, given.against)),
+        "optima": ("`n_starts` | fits | over 0.25 s.e. away | over 1 s.e. away | time", optima),
         "peers": ("work | ifepanel | peer | estimates apart", peers),
         "core": (targets, core),
         "scale": (targets, scale),
