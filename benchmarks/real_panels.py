@@ -57,7 +57,7 @@ def home_sales() -> pd.DataFrame:
     """Monthly sales in Texas cities, from the TAMU real estate center by way of ggplot2."""
     frame = data("ggplot2", "txhousing").query("listings > 0")
     frame["month"] += 12 * frame["year"]
-    return frame.set_index(["city", "month"])[["sales", "listings", "median"]].dropna()
+    return frame.set_index(["city", "month"]).dropna(subset=["sales", "median"])
 
 
 def late_flights() -> pd.DataFrame:
